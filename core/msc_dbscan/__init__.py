@@ -1,0 +1,61 @@
+"""Find the groups hidden in a three-way tensor, without being told how many or how large."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from msc_dbscan._errors import ComputeError, InvalidParameterError, InvalidTensorError, MSCError
+from msc_dbscan._version import __version__
+
+if TYPE_CHECKING:
+    from msc_dbscan._cluster import cluster, warm_up
+    from msc_dbscan._cpus import available_cpus
+    from msc_dbscan._estimator import MSCDBSCAN
+    from msc_dbscan._parameters import Parameters
+    from msc_dbscan._result import (
+        Cluster,
+        Diagnostics,
+        InputSummary,
+        Mode,
+        Result,
+        ResultWarning,
+        Tricluster,
+    )
+
+__all__ = [
+    "MSCDBSCAN",
+    "Cluster",
+    "ComputeError",
+    "Diagnostics",
+    "InputSummary",
+    "InvalidParameterError",
+    "InvalidTensorError",
+    "MSCError",
+    "Mode",
+    "Parameters",
+    "Result",
+    "ResultWarning",
+    "Tricluster",
+    "__version__",
+    "available_cpus",
+    "cluster",
+    "warm_up",
+]
+
+# Loaded on first use: a client or a web process needs the types, not Numba and scikit-learn.
+_HOME_MODULES = {
+    "cluster": "_cluster",
+    "warm_up": "_cluster",
+    "available_cpus": "_cpus",
+    "MSCDBSCAN": "_estimator",
+    "Parameters": "_parameters",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOME_MODULES.get(name, '_result')}"), name)
+
+    def __dir__() -> list[str]:
+        return list(__all__)

@@ -1,0 +1,31 @@
+"""The exceptions of the project, under one root."""
+
+
+class MSCError(Exception):
+    """A failure with a stable `code`, and a `detail` that names the cause and the remedy."""
+
+    code = "error"
+
+    def __init__(self, detail: str, *, code: str | None = None) -> None:
+        super().__init__(detail)
+        self.detail = detail
+        if code is not None:
+            self.code = code
+
+
+class InvalidTensorError(MSCError, ValueError):
+    """The input is not a real three-way array that can be clustered."""
+
+    code = "invalid_tensor"
+
+
+class InvalidParameterError(MSCError, ValueError):
+    """A parameter is unknown, out of range, or does not go with the others."""
+
+    code = "invalid_parameter"
+
+
+class ComputeError(MSCError, RuntimeError):
+    """The Dask cluster that was to do the work could not."""
+
+    code = "dask_failed"

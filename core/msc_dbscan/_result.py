@@ -1,0 +1,213 @@
+"""What a clustering returns, and its JSON form."""
+
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic.json_schema import SkipJsonSchema
+from pydantic_core import CoreSchema, core_schema
+
+from msc_dbscan._errors import InvalidParameterError, MSCError
+from msc_dbscan._parameters import Parameters
+
+
+def _as_json_list(dtype: type, item: CoreSchema) -> GetPydanticSchema:
+    """Hold a field as a NumPy array, and write it to JSON as a list."""
+    as_list = core_schema.list_schema(item)
+    return GetPydanticSchema(
+        lambda _type, _handler: core_schema.no_info_wrap_validator_function(
+            lambda value, check: np.asarray(
+                value if isinstance(value, np.ndarray) else check(value), dtype=dtype
+            ),
+            as_list,
+            serialization=core_schema.plain_serializer_function_ser_schema(
+                lambda array: array.tolist(), return_schema=as_list
+            ),
+        )
+    )
+
+
+IntVector = Annotated[NDArray[np.int64], _as_json_list(np.int64, core_schema.int_schema())]
+FloatVector = Annotated[NDArray[np.float64], _as_json_list(np.float64, core_schema.float_schema())]
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(
+        frozen=True,
+        use_attribute_docstrings=True,
+        json_schema_serialization_defaults_required=True,
+    )
+
+    def __eq__(self, other: object) -> bool:
+        # The default comparison cannot handle array fields.
+        return type(other) is type(self) and self.model_dump() == other.model_dump()
+
+    __hash__ = None  # type: ignore[assignment]
+
+
+class Cluster(_Record):
+    """Slices of one mode that belong together."""
+
+    indices: list[int]
+    """Positions along the axis, ascending."""
+    names: list[str] | None = None
+    """The slices' names, where the input had them."""
+    mean_similarity: float
+    """Mean similarity of two different members (of the member to itself, if it is alone)."""
+
+
+class Diagnostics(_Record):
+    """The quantities behind one mode's clusters. Those that a method does not have are null."""
+
+    eigenvalues: FloatVector | None = None
+    """Top eigenvalue of each slice's Gram matrix."""
+    marginals: FloatVector | None = None
+    """Row sums of the similarity matrix."""
+    msc_indices: list[int] | None = None
+    """The slices that MSC selects, before DBSCAN splits them."""
+    epsilon: float | None = None
+    """The tolerance used, given or automatic."""
+    gap: float | None = None
+    """The widest gap between the sorted marginals."""
+    spread: float | None = None
+    """Largest minus smallest marginal of the selected slices."""
+    bound: float | None = None
+    """The most that the spread may be."""
+    radius: float | None = None
+    """DBSCAN's neighbourhood radius."""
+    hypothesis_holds: bool | None = None
+    """Whether epsilon meets the theorem's hypothesis, sqrt(epsilon) <= 1 / (m - l)."""
+
+
+class Mode(_Record):
+    """The clustering of one axis."""
+
+    axis: int
+    name: str | None = None
+    """The axis's name, where the input had one."""
+    slice_names: list[str] | None = None
+    """The name of every slice, where the input had them."""
+    labels: IntVector
+    """For each slice, its position in `clusters`, or -1 for none."""
+    clusters: list[Cluster]
+    """Strongest first."""
+    diagnostics: Diagnostics
+
+
+class Tricluster(_Record):
+    """A sub-cube that holds signal."""
+
+    indices: tuple[list[int], list[int], list[int]]
+    """The slices of each axis, ascending."""
+    mean: float
+    """Mean of the block's cells."""
+    rmse: float
+    """Root of the mean squared deviation from the block's mean."""
+    strength: float
+    """Size of the block's signal, in noise standard deviations."""
+    p_value: float
+    """Upper bound on the chance that noise alone holds such a block anywhere."""
+
+
+class ResultWarning(_Record):
+    """Something to know before trusting the result."""
+
+    code: str
+    message: str
+
+
+class InputSummary(_Record):
+    """How the tensor was read from its file."""
+
+    format: str
+    variable: str | None = None
+    """The array or value column that was taken, where the file names it."""
+    shape: tuple[int, int, int]
+    missing_cells: int = 0
+    notes: list[str] = Field(default_factory=list)
+    """Choices made while reading, such as folding a matrix or dropping an axis of length 1."""
+
+
+class Result(_Record):
+    """Clusters of each mode, the triclusters that they form, and the evidence for them."""
+
+    shape: tuple[int, int, int]
+    parameters: Parameters
+    version: str
+    timings: dict[str, float]
+    """Seconds by stage, and their `total`."""
+    modes: tuple[Mode, Mode, Mode]
+    triclusters: list[Tricluster]
+    """Strongest first."""
+    warnings: list[ResultWarning]
+    missing_cells: int = 0
+    """How many cells were missing, and imputed."""
+    input: InputSummary | None = None
+    """Null where the tensor was given as an array."""
+    embeddings: SkipJsonSchema[tuple[Any, Any, Any] | None] = Field(
+        default=None, exclude=True, repr=False
+    )
+    """For each mode, an (m, k) array whose rows give the similarity. Not part of the JSON."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain JSON types."""
+        return self.model_dump(mode="json")
+
+    def to_json(self) -> str:
+        """The result as the service sends it."""
+        return self.model_dump_json()
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        """Rebuild a result from `to_dict`, or from the service's JSON."""
+        return cls.model_validate(document)
+
+    def similarity(
+        self, axis: int, rows: ArrayLike | None = None, columns: ArrayLike | None = None
+    ) -> NDArray[np.float64]:
+        """The (m, m) similarity of one mode's slices, or the given rows and columns of it.
+
+        Values lie in [0, 1], or in [-1, 1] for `partition`. The whole matrix takes 8 m² bytes.
+        """
+        if self.embeddings is None:
+            raise MSCError(
+                "This result came from JSON, which holds no similarities. Download the matrix from "
+                "the service, or compute the result with cluster().",
+                code="no_similarity",
+            )
+        embedding = self.embeddings[axis]
+        left, right = (
+            embedding if picked is None else embedding[np.asarray(picked, dtype=np.intp)]
+            for picked in (rows, columns)
+        )
+        products: NDArray[np.float64] = left @ right.T
+        return products if self.parameters.method == "partition" else np.abs(products, out=products)
+
+    def with_names(
+        self,
+        axis_names: Sequence[str | None] = (None, None, None),
+        slice_names: Sequence[Sequence[str] | None] = (None, None, None),
+    ) -> Self:
+        """A copy whose modes and clusters carry the given names, three entries each."""
+        if len(axis_names) != 3 or len(slice_names) != 3:
+            raise InvalidParameterError("axis_names and slice_names take three entries each.")
+        modes = tuple(map(_name_mode, self.modes, axis_names, slice_names))
+        return self.model_copy(update={"modes": modes})
+
+
+def _name_mode(mode: Mode, name: str | None, slice_names: Sequence[str] | None) -> Mode:
+    if slice_names is None:
+        return mode.model_copy(update={"name": name})
+    if len(slice_names) != len(mode.labels):
+        raise InvalidParameterError(
+            f"Axis {mode.axis} has {len(mode.labels)} slices but {len(slice_names)} names were "
+            "given. Give one name for each slice."
+        )
+    names = [str(item) for item in slice_names]
+    clusters = [
+        group.model_copy(update={"names": [names[index] for index in group.indices]})
+        for group in mode.clusters
+    ]
+    return mode.model_copy(update={"name": name, "slice_names": names, "clusters": clusters})
