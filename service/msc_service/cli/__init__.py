@@ -1,0 +1,5 @@
+"""The `msc-dbscan` command."""
+
+from msc_service.cli._main import main
+
+__all__ = ["main"]

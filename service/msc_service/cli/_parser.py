@@ -1,0 +1,114 @@
+"""The commands and their flags."""
+
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel
+
+from msc_dbscan import Parameters, __version__
+
+_EXIT_CODES = (
+    "Exit codes: 0 done, 1 failed, 2 bad flag or parameter, 3 the input cannot be used, "
+    "4 the service or the Dask cluster is not available, 130 interrupted."
+)
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="msc-dbscan",
+        description="Find the groups hidden in a three-way tensor.",
+        epilog="See msc-dbscan COMMAND --help for a command's flags.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, **options: Any) -> ArgumentParser:
+        # Without abbreviations, a new flag can never change what an old script means.
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            allow_abbrev=False,
+            **options,
+        )
+
+    per_file = {"usage": "%(prog)s FILE [flags]", "epilog": _EXIT_CODES}
+    _add_run(command("run", "cluster a file on this machine, with no service", **per_file))
+    _add_serve(
+        command(
+            "serve",
+            "start the REST service and its web page",
+            argument_default=SUPPRESS,
+            epilog="Every setting is also an environment variable, such as MSC_PORT, "
+            "MSC_API_KEYS or MSC_MAX_UPLOAD_BYTES. A flag wins over its variable.",
+        )
+    )
+    return parser
+
+
+def given(arguments: Namespace, model: type[BaseModel]) -> dict[str, Any]:
+    """The flags that were typed and are fields of `model`, still as text."""
+    return {name: value for name, value in vars(arguments).items() if name in model.model_fields}
+
+
+def _add_serve(parser: ArgumentParser) -> None:
+    parser.add_argument("--host", help="address to listen on (default: 127.0.0.1)")
+    parser.add_argument("--port", help="port to listen on (default: 8000)")
+    parser.add_argument("--data-dir", metavar="DIR", help="where jobs and results are kept")
+    parser.add_argument("--workers", metavar="N", help="how many jobs run at once")
+
+
+def _add_run(parser: ArgumentParser) -> None:
+    _add_clustering(parser)
+    group = parser.add_argument_group("computing", argument_default=SUPPRESS)
+    group.add_argument(
+        "--threads", type=int, default=None, metavar="N", help="default: one for each core"
+    )
+    group.add_argument(
+        "--dask-scheduler",
+        metavar="ADDRESS",
+        help="work on this Dask cluster (default: $MSC_DASK_SCHEDULER)",
+    )
+    group.add_argument(
+        "--dask-min-bytes",
+        metavar="BYTES",
+        help="keep smaller tensors on this machine (default: $MSC_DASK_MIN_BYTES)",
+    )
+
+
+def _add_clustering(parser: ArgumentParser) -> None:
+    from msc_service.formats import ReadOptions
+
+    parser.add_argument(
+        "input", metavar="FILE", help="a tensor in a file, or at a URL such as s3://bucket/x.zarr"
+    )
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print the result as JSON")
+    output.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write result.json, labels.csv and the plots into this directory",
+    )
+    _add_fields(parser, "clustering", Parameters)
+    _add_fields(parser, "reading the file", ReadOptions)
+
+
+def _add_fields(parser: ArgumentParser, title: str, model: type[BaseModel]) -> None:
+    """One flag for each field. The model validates the text, so errors read as they do in HTTP."""
+    group = parser.add_argument_group(title, argument_default=SUPPRESS)
+    for name, field in model.model_fields.items():
+        choices = _choices(field.annotation)
+        default = "" if field.default is None else f" Default: {field.default}."
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            metavar=f"{{{','.join(choices)}}}" if choices else None,
+            help=f"{field.description}{default}".replace("%", "%%"),
+        )
+
+
+def _choices(annotation: object) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return [str(choice) for choice in get_args(annotation)]
+    return [choice for member in get_args(annotation) for choice in _choices(member)]

@@ -1,0 +1,24 @@
+"""A progress bar on standard error, shown only on a terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from msc_service._text import printable
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float, str], None]]:
+    """Give a `progress(fraction, stage)` callback, and wipe the bar afterwards."""
+    layout = "{desc:<16} {percentage:3.0f}% |{bar:30}| {elapsed}"
+    with tqdm(total=1.0, desc="starting", bar_format=layout, leave=False, disable=None) as bar:
+        shown = ("", 0)
+
+        def show(fraction: float, stage: str) -> None:
+            nonlocal shown
+            if shown != (shown := (stage, round(100 * fraction))):
+                bar.n = fraction
+                bar.set_description_str(printable(stage))
+
+        yield show
