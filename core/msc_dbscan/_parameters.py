@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
@@ -16,10 +16,41 @@ ClusterCount = Annotated[int, Field(ge=1, le=1000)]
 PAPER_METHODS = ("msc-dbscan", "msc")
 
 
-class Parameters(BaseModel):
-    """How a tensor is clustered."""
+class ParameterSet(BaseModel):
+    """Named values that users give, with one wording for their mistakes."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
+
+    # For a field of several types, pydantic's reason speaks of the first type alone.
+    _plain_reasons: ClassVar[Mapping[str, str]] = {}
+
+    @classmethod
+    def parse(cls, values: Mapping[str, object]) -> Self:
+        """Validate `values`, which may be text, raising `InvalidParameterError` for a bad one."""
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            raise InvalidParameterError(cls._explain(error, values)) from None
+
+    @classmethod
+    def _explain(cls, error: ValidationError, values: Mapping[str, object]) -> str:
+        problem = error.errors()[0]
+        reason = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            return f"{reason}."
+        name = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            return f"Unknown parameter {name[:60]!r}. Use: {', '.join(cls.model_fields)}."
+        reason = cls._plain_reasons.get(name, reason)
+        return f"Invalid {name} {repr(values.get(name))[:60]}: {reason[0].lower()}{reason[1:]}."
+
+
+class Parameters(ParameterSet):
+    """How a tensor is clustered."""
+
+    _plain_reasons: ClassVar[Mapping[str, str]] = {
+        "n_clusters": "give one whole number from 1 to 1000, or three of them, such as 4,auto,2"
+    }
 
     method: Method = Field(
         default="msc-dbscan",
@@ -83,24 +114,3 @@ class Parameters(BaseModel):
                 f"'{self.method}': drop n_clusters, or set method to 'partition'"
             )
         return self
-
-    @classmethod
-    def parse(cls, values: Mapping[str, object]) -> Self:
-        """Validate `values`, which may be text, raising `InvalidParameterError` for a bad one."""
-        try:
-            return cls.model_validate(dict(values))
-        except ValidationError as error:
-            raise InvalidParameterError(cls._explain(error, values)) from None
-
-    @classmethod
-    def _explain(cls, error: ValidationError, values: Mapping[str, object]) -> str:
-        problem = error.errors()[0]
-        reason = problem["msg"].removeprefix("Value error, ")
-        if not problem["loc"]:
-            return f"{reason}."
-        name = str(problem["loc"][0])
-        if problem["type"] == "extra_forbidden":
-            return f"Unknown parameter {name[:60]!r}. Use: {', '.join(cls.model_fields)}."
-        if name == "n_clusters":
-            reason = "give one whole number from 1 to 1000, or three of them, such as 4,auto,2"
-        return f"Invalid {name} {repr(values.get(name))[:60]}: {reason[0].lower()}{reason[1:]}."

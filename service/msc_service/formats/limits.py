@@ -1,0 +1,58 @@
+"""How large an input may be. Every check runs before the memory or disk is taken."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msc_service.formats.errors import FormatError, shape_text
+
+MAX_JSON_DEPTH = 32
+# Real sparse data stays under this ratio; a deflate bomb reaches 1,000.
+EXPANSION_RATIO = 250
+
+
+@dataclass(frozen=True)
+class ReadLimits:
+    """Bounds on what a reader accepts."""
+
+    max_cells: int = 10**10
+    max_axis_length: int = 100_000
+    max_json_bytes: int = 2**30
+    max_expanded_bytes: int = 2**31
+    """What a compressed or sparse file may expand to, if that is over 250 times its own size."""
+
+    def check_shape(self, shape: Sequence[int]) -> None:
+        if max(shape, default=0) > self.max_axis_length:
+            raise FormatError(
+                f"The tensor is {shape_text(shape)}, and an axis may be at most "
+                f"{self.max_axis_length:,} long. Bin or subset the axis, or raise "
+                "MSC_MAX_AXIS_LENGTH.",
+                code="tensor_too_large",
+            )
+        self.check_cells(math.prod(shape), f"The tensor of {shape_text(shape)}")
+
+    def check_cells(self, cells: int, subject: str = "The tensor") -> None:
+        if cells > self.max_cells:
+            raise FormatError(
+                f"{subject} has {cells:,} cells, over the limit of {self.max_cells:,}. Send a "
+                "smaller tensor, or raise MSC_MAX_CELLS.",
+                code="tensor_too_large",
+            )
+
+    def check_expansion(self, expanded_bytes: int, file_bytes: int) -> None:
+        allowed = max(self.max_expanded_bytes, EXPANSION_RATIO * file_bytes)
+        if expanded_bytes > allowed:
+            raise FormatError(
+                f"The file of {file_bytes:,} bytes expands to {expanded_bytes:,} or more, over the "
+                f"limit of {allowed:,}. Send it as an uncompressed .npy, or raise "
+                "MSC_MAX_EXPANDED_BYTES.",
+                code="tensor_too_large",
+            )
+
+    def check_json_size(self, size: int) -> None:
+        if size > self.max_json_bytes:
+            raise FormatError(
+                f"The JSON is over the limit of {self.max_json_bytes:,} bytes. Send the tensor as "
+                ".npy, which is smaller and faster, or raise MSC_MAX_JSON_BYTES.",
+                code="json_too_large",
+            )
