@@ -1,0 +1,46 @@
+"""Assemble the web application."""
+
+from functools import cache, partial
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+
+from msc_dbscan import __version__
+from msc_service.api import health, jobs
+from msc_service.api.observation import HttpMetrics, ObserveRequests
+from msc_service.api.openapi import build_document
+from msc_service.api.problems import answer_errors_as_problems
+from msc_service.api.security import Gate
+from msc_service.jobs.service import JobService
+
+_DESCRIPTION = (
+    "Find the groups hidden in a three-way tensor. Submit one, wait for the job, and fetch its "
+    "result. Every error is `application/problem+json`, with a stable `code`."
+)
+
+
+def create_app() -> FastAPI:
+    """The routes. They can be described at once, and can answer after `attach`."""
+    app: FastAPI = FastAPIOffline(
+        title="msc-dbscan",
+        version=__version__,
+        description=_DESCRIPTION,
+        redoc_url=None,
+        static_url="/docs/assets",
+        # Swagger UI would otherwise send the document's address to an online validator.
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.include_router(jobs.router)
+    app.include_router(health.router)
+    app.add_middleware(ObserveRequests)
+    answer_errors_as_problems(app)
+    app.openapi = cache(partial(build_document, app))  # type: ignore[method-assign]
+    return app
+
+
+def attach(app: FastAPI, service: JobService) -> None:
+    """Give the routes their jobs."""
+    app.state.service = service
+    app.state.gate = Gate(service.settings)
+    app.state.http_metrics = HttpMetrics(service.metrics.registry)

@@ -1,0 +1,147 @@
+"""The OpenAPI document. `python -m msc_service.api` prints it.
+
+The submit route streams its own body, so FastAPI cannot describe it. Its three forms are derived
+here from the models that validate them.
+"""
+
+from typing import Any
+
+import numpy as np
+from fastapi import FastAPI
+from fastapi.openapi.utils import get_openapi
+
+from msc_dbscan.datasets import make_planted
+from msc_service.api.fields import FIELD_MODELS
+from msc_service.api.problems import documented
+
+Schema = dict[str, Any]
+
+_FILE = {"type": "string", "format": "binary", "description": "The tensor, in any known format."}
+_CELL = {"type": ["number", "null"]}
+
+
+def _list_of(items: Schema, length: int | None = None) -> Schema:
+    bounds = {} if length is None else {"minItems": length, "maxItems": length}
+    return {"type": "array", "items": items, **bounds}
+
+
+_TENSOR_FIELDS = {
+    "tensor": {
+        "description": "Lists nested three deep, or one flat list in C order with `shape`. null "
+        "is a missing cell.",
+        "anyOf": [_list_of(_list_of(_list_of(_CELL))), _list_of(_CELL)],
+    },
+    "shape": _list_of({"type": "integer", "minimum": 1}, 3),
+    "axis_names": _list_of({"type": ["string", "null"]}, 3),
+    "slice_names": _list_of({"type": ["array", "null"], "items": {"type": "string"}}, 3),
+}
+
+
+def build_document(app: FastAPI) -> Schema:
+    document = get_openapi(
+        title=app.title, version=app.version, description=app.description, routes=app.routes
+    )
+    _describe_submission(document)
+    for path in document["paths"].values():
+        for operation in path.values():
+            _correct(operation)
+    for unused in ("HTTPValidationError", "ValidationError"):
+        document["components"]["schemas"].pop(unused, None)
+    return document
+
+
+def _correct(operation: Schema) -> None:
+    responses = operation["responses"]
+    if "application/json" in responses.get("422", {}).get("content", {}):
+        responses["422"] = documented(422)[422]
+    if "security" in operation:
+        # Whether a key is needed is up to the operator.
+        operation["security"].append({})
+        responses["default"] = documented(500)[500]
+    operation["responses"] = dict(sorted(responses.items()))
+    for parameter in operation.get("parameters", ()):
+        parameter["schema"] = _without_null(parameter["schema"])
+
+
+def _describe_submission(document: Schema) -> None:
+    fields = {
+        name: schema
+        for model in FIELD_MODELS
+        for name, schema in model.model_json_schema()["properties"].items()
+    }
+    as_text = {name: _as_text(schema) for name, schema in fields.items()}
+    document["components"]["schemas"] |= {
+        "JsonSubmission": _object(_TENSOR_FIELDS | fields),
+        "FormSubmission": _object(
+            {"file": _FILE} | {name: _left_blank(schema) for name, schema in as_text.items()}
+        ),
+    }
+    submit = document["paths"]["/v1/jobs"]["post"]
+    submit["parameters"] += [
+        {
+            "name": name,
+            "in": "query",
+            "description": schema.get("description", ""),
+            # With a default here, clients would send it, against what their body says.
+            "schema": {k: v for k, v in schema.items() if k not in ("default", "description")},
+        }
+        for name, schema in as_text.items()
+    ]
+    submit["requestBody"] = {
+        "description": "May be left out where the query has `source` or `from_job`.",
+        "content": {
+            "application/json": {"schema": _reference("JsonSubmission"), "examples": _examples()},
+            "multipart/form-data": {"schema": _reference("FormSubmission")},
+            "application/octet-stream": {"schema": _FILE},
+        },
+    }
+
+
+def _object(properties: Schema) -> Schema:
+    return {"type": "object", "properties": properties, "additionalProperties": False}
+
+
+def _reference(name: str) -> Schema:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def _without_null(schema: Schema) -> Schema:
+    """A query or a form has no null: the field is left out."""
+    choices = [choice for choice in schema.get("anyOf", ()) if choice != {"type": "null"}]
+    rest = {k: v for k, v in schema.items() if k != "anyOf" and v is not None}
+    if len(choices) > 1:
+        return rest | {"anyOf": choices}
+    return rest | (choices[0] if choices else {})
+
+
+def _as_text(schema: Schema) -> Schema:
+    """A field as a query or a form holds it, where a list is one comma-separated text."""
+    schema = _without_null(schema)
+    if "anyOf" in schema or schema.get("type") == "array":
+        return {"type": "string", "description": schema.get("description", "")}
+    return schema
+
+
+def _left_blank(schema: Schema) -> Schema:
+    """Keep Swagger UI from filling an optional field of the form with a value of its own."""
+    return schema if "default" in schema else schema | {"example": ""}
+
+
+def _examples() -> Schema:
+    planted = make_planted((8, 8, 8), sizes=(3,), strength=50.0).tensor
+    cells = np.rint(planted).astype(int)
+    return {
+        "flat": {
+            "summary": "A flat list with a shape: slices 0, 1 and 2 of each axis stand out",
+            "value": {"wait": 10, "shape": list(cells.shape), "tensor": cells.ravel().tolist()},
+        },
+        "nested": {
+            "summary": "The same as nested lists, with names and a method",
+            "value": {
+                "wait": 10,
+                "method": "msc",
+                "axis_names": ["gene", "sample", "day"],
+                "tensor": cells.tolist(),
+            },
+        },
+    }

@@ -1,0 +1,112 @@
+"""The JSON that the job routes take and give."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from msc_dbscan import Parameters, Result
+from msc_service.api.problems import Problem
+from msc_service.formats import ReadOptions
+from msc_service.jobs import job as jobs
+from msc_service.jobs.job import Status
+from msc_service.jobs.service import JobService
+
+Wait = Annotated[
+    float,
+    Field(
+        ge=0,
+        allow_inf_nan=False,
+        description="Answer as soon as the job ends, or after this many seconds.",
+    ),
+]
+
+
+class _Answer(BaseModel):
+    model_config = ConfigDict(
+        use_attribute_docstrings=True, json_schema_serialization_defaults_required=True
+    )
+
+
+class Job(_Answer):
+    """One clustering of one tensor."""
+
+    id: str
+    status: Status
+    progress: float = Field(ge=0, le=1)
+    stage: str
+    """What a running job is doing, in a word for people; otherwise the status."""
+    parameters: Parameters
+    read_options: ReadOptions
+    filename: str | None
+    """The name of the uploaded file, if it had one."""
+    source: str | None
+    from_job: str | None
+    attempts: int
+    """How many times the job was started: more than once after a crash or a restart."""
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    expires_at: datetime | None
+    """When the finished job and its data will be removed."""
+    error: Problem | None
+    """Why the job failed."""
+
+    @classmethod
+    def of(cls, job: jobs.Job, service: JobService) -> Self:
+        run = service.pool.runs.get(job.id) if job.status is Status.RUNNING else None
+        error = Problem.of(job.error_code, job.error_detail or "") if job.error_code else None
+        expires_at = job.finished_at and job.finished_at + service.settings.retention_seconds
+        return cls(
+            id=job.id,
+            status=job.status,
+            progress=run.fraction if run else float(job.status is Status.SUCCEEDED),
+            stage=run.stage if run else job.status,
+            parameters=job.parameters,
+            read_options=job.read_options,
+            filename=job.filename,
+            source=job.source,
+            from_job=job.from_job,
+            attempts=job.attempts,
+            created_at=datetime.fromtimestamp(job.created_at, UTC),
+            started_at=_moment(job.started_at),
+            finished_at=_moment(job.finished_at),
+            expires_at=_moment(expires_at),
+            error=error,
+        )
+
+
+class SubmittedJob(Job):
+    """The job that a submission made."""
+
+    result: Result | None = None
+    """The result, where `wait` was given and the job succeeded in that time."""
+
+
+class JobPage(_Answer):
+    """Jobs, newest first."""
+
+    jobs: list[Job]
+    next_cursor: str | None
+    """The `cursor` of the next page; null on the last."""
+
+
+class JobQuery(BaseModel, extra="forbid"):
+    wait: Wait = 0
+
+
+class PageQuery(BaseModel, extra="forbid"):
+    status: Status | None = Field(default=None, description="Only jobs in this state.")
+    limit: int = Field(default=50, ge=1, le=500, description="The most jobs on a page.")
+    cursor: str | None = Field(
+        default=None, pattern=r"^[0-9]{1,18}$", description="`next_cursor` of the page before."
+    )
+
+
+class Health(_Answer):
+    status: str
+    version: str
+
+
+def _moment(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)

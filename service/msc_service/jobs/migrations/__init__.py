@@ -1,0 +1,1 @@
+"""Alembic migrations. Each revision is named for the format version that it leads to."""
