@@ -1,0 +1,7 @@
+"""Pictures of a result, as Matplotlib figures that show themselves in a notebook."""
+
+from msc_service.plots._marginals import plot_marginals
+from msc_service.plots._similarity import plot_similarity
+from msc_service.plots._triclusters import plot_triclusters
+
+__all__ = ["plot_marginals", "plot_similarity", "plot_triclusters"]

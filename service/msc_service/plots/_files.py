@@ -1,0 +1,32 @@
+"""The plots by name, as image files: for the service and the command line."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from msc_dbscan import Result
+from msc_service._pictures import ImageFormat, PlotName
+from msc_service.plots._marginals import plot_marginals
+from msc_service.plots._sheet import encode
+from msc_service.plots._similarity import plot_similarity
+from msc_service.plots._triclusters import plot_sample
+from msc_service.plots._views import take_sample
+
+
+def render(
+    name: PlotName,
+    result: Result,
+    read_tensor: Callable[[], Any],
+    image_format: ImageFormat,
+    axes: Sequence[int | None] = (None,),
+) -> list[bytes]:
+    """One file for each of `axes`. The tensor is read once at most."""
+    draw: Callable[..., Figure]
+    if name == "triclusters":
+        draw = partial(plot_sample, result, take_sample(result, read_tensor()))
+    else:
+        draw = partial(plot_similarity if name == "similarity" else plot_marginals, result)
+    # A single panel may fill a phone's dense screen, so it gets more dots.
+    return [encode(draw(axis=axis), image_format, 150 if axis is None else 200) for axis in axes]

@@ -1,0 +1,103 @@
+"""The data itself, reordered so that the triclusters show as blocks."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from msc_dbscan import Result
+from msc_service._text import counted
+from msc_service.plots._heatmap import Frame, Scale, draw_heatmap, outline
+from msc_service.plots._order import Order
+from msc_service.plots._sheet import chosen_axes, new_sheet
+from msc_service.plots._style import DIVERGING, INK, SMALL, axis_title, house_style
+from msc_service.plots._views import Sample, flatten, take_sample
+
+_MAX_OUTLINED = 10
+# A partition's triclusters tile the picture, so outlining many of them would single out none.
+_MAX_OUTLINED_IN_PARTITION = 3
+
+
+def plot_triclusters(result: Result, tensor: Any, *, axis: int | None = None) -> Figure:
+    """The tensor seen along each axis, ordered by cluster, with the strongest triclusters outlined.
+
+    `tensor` is the array that gave `result`. `axis` picks one view, by the axis that it looks
+    along. Each tile is the mean over the cluster of that axis in which the tile stands out most.
+    Long axes are sampled, so that at most six million cells are held.
+    """
+    return plot_sample(result, take_sample(result, tensor), axis=axis)
+
+
+def plot_sample(result: Result, sample: Sample, *, axis: int | None) -> Figure:
+    partition = result.parameters.method == "partition"
+    most = _MAX_OUTLINED_IN_PARTITION if partition else _MAX_OUTLINED
+    found = counted(len(result.triclusters), "tricluster")
+    if len(result.triclusters) > most:
+        found = f"the {most} strongest of {found}"
+    with house_style():
+        frame = Frame.around(sample.orders)
+        sheet, panels = new_sheet(chosen_axes(axis), frame.height)
+        for panel in panels:
+            hidden = result.modes[panel.axis]
+            rows, columns = (order for order in sample.orders if order.mode is not hidden)
+            view, turned = flatten(result, sample, panel.axis)
+            label = f"mean over {'a cluster of ' if hidden.clusters else ''}axis {hidden.axis}"
+            scale = replace(_scale(view, sample), label=label + ", signs aligned" * turned)
+            values = sample.centre + sample.unit * view
+            axes = draw_heatmap(panel, frame, values, rows, columns, scale)
+            _outline_blocks(axes, result, most, rows, columns)
+            panel.add_heading(
+                f"Data along {axis_title(hidden)}",
+                f"{found} outlined" if result.triclusters else found,
+            )
+    return sheet
+
+
+def _scale(view: NDArray[np.float64], sample: Sample) -> Scale:
+    """White is the tensor's median. A few wild cells do not get to wash out the rest."""
+    known = view[np.isfinite(view)]
+    low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0.0, 0.0)
+    if low == high:
+        low, high = known.min(initial=0), known.max(initial=0)
+    if low == high:
+        low, high = -1.0, 1.0
+    reach = max(-low, high)
+    floor, first, last, ceiling = sample.centre + sample.unit * np.array([-reach, low, high, reach])
+    return Scale(DIVERGING, Normalize(floor, ceiling), "", (first, last))
+
+
+def _outline_blocks(axes: Axes, result: Result, most: int, rows: Order, columns: Order) -> None:
+    numbers_at = defaultdict(list)
+    for number, block in enumerate(result.triclusters[:most]):
+        runs = [_runs(order, block.indices[order.mode.axis]) for order in (rows, columns)]
+        pieces = list(product(*runs))
+        for row_span, column_span in pieces:
+            outline(axes, row_span, column_span, INK, 1.1)
+        if pieces:
+            row_span, column_span = pieces[0]
+            numbers_at[column_span.start, row_span.start].append(f"T{number}")
+    for corner, numbers in numbers_at.items():
+        axes.annotate(
+            " ".join(numbers[:3]) + " …" * (len(numbers) > 3),
+            corner,
+            xytext=(1.2, -1.2),
+            textcoords="offset points",
+            va="top",
+            size=SMALL - 1.5,
+            color="white",
+            bbox={"boxstyle": "square,pad=0.2", "fc": INK, "lw": 0},
+            zorder=4,
+        )
+
+
+def _runs(order: Order, indices: list[int]) -> list[slice]:
+    """The stretches that these slices take: several, where triclusters overlap."""
+    places = order.positions_of(indices)
+    runs = np.split(places, np.flatnonzero(np.diff(places) > 1) + 1)
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs if run.size]
