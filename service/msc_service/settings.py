@@ -78,6 +78,9 @@ class Settings(BaseSettings):
     max_axis_length: int = Field(
         default=_READING.max_axis_length, ge=1, description="The longest axis."
     )
+    max_similarity_bytes: Bytes = Field(
+        default=512 * MIB, ge=0, description="The largest similarity matrix that is downloaded."
+    )
     max_queued: int = Field(
         default=10_000, ge=1, description="The most jobs queued or being uploaded."
     )

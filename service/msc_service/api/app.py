@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from msc_dbscan import __version__
-from msc_service.api import health, jobs
+from msc_service.api import health, jobs, page, plots
 from msc_service.api.observation import HttpMetrics, ObserveRequests
 from msc_service.api.openapi import build_document
 from msc_service.api.problems import answer_errors_as_problems
@@ -32,6 +32,8 @@ def create_app() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.include_router(jobs.router)
+    app.include_router(plots.router)
+    app.include_router(page.router)
     app.include_router(health.router)
     app.add_middleware(ObserveRequests)
     answer_errors_as_problems(app)

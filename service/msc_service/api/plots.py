@@ -1,0 +1,90 @@
+"""The routes of a job's plots and similarity matrices."""
+
+import os
+from typing import Annotated, Any, BinaryIO
+
+from fastapi import APIRouter, Path, Query, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, Field
+from starlette.types import Receive, Scope, Send
+
+from msc_service._pictures import PlotName
+from msc_service.api.dependencies import Service, SucceededJob
+from msc_service.api.problems import documented
+from msc_service.jobs.pictures import open_similarity, plot_file
+
+router = APIRouter(
+    prefix="/v1/jobs/{id}", tags=["plots"], responses=documented(401, 403, 404, 409, 422, 504, 507)
+)
+
+BYTES = "application/octet-stream"
+_PNG, _SVG = "image/png", "image/svg+xml"
+# An SVG that is opened by itself is a document, and it holds users' names.
+_SVG_POLICY = {
+    "Content-Security-Policy": "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+}
+
+Name = Annotated[
+    PlotName,
+    Path(
+        description="similarity: each mode's matrix, ordered by cluster. marginals: its row sums, "
+        "sorted. triclusters: the data, reordered so that the blocks show."
+    ),
+]
+
+
+class PlotQuery(BaseModel, extra="forbid"):
+    axis: int | None = Field(
+        default=None, ge=0, le=2, description="Only this axis's panel, in place of all three."
+    )
+
+
+def file_response(media_type: str) -> dict[int | str, dict[str, Any]]:
+    """The `responses` of a route that answers with a file."""
+    return {200: {"content": {media_type: {"schema": {"type": "string", "format": "binary"}}}}}
+
+
+@router.get("/plots/{name}.png", response_class=Response, responses=file_response(_PNG))
+async def get_plot_png(
+    service: Service, job: SucceededJob, name: Name, query: Annotated[PlotQuery, Query()]
+) -> Response:
+    """A plot of the result, as PNG."""
+    return Response(await plot_file(service, job, name, "png", query.axis), media_type=_PNG)
+
+
+@router.get("/plots/{name}.svg", response_class=Response, responses=file_response(_SVG))
+async def get_plot_svg(
+    service: Service, job: SucceededJob, name: Name, query: Annotated[PlotQuery, Query()]
+) -> Response:
+    """A plot of the result, as SVG."""
+    content = await plot_file(service, job, name, "svg", query.axis)
+    return Response(content, headers=_SVG_POLICY, media_type=_SVG)
+
+
+@router.get("/similarity/{axis}.npy", response_class=Response, responses=file_response(BYTES))
+async def get_similarity(
+    service: Service, job: SucceededJob, axis: Annotated[int, Path(ge=0, le=2)]
+) -> Response:
+    """One mode's (m, m) similarity matrix, in the slices' own order, as float64.
+
+    It takes 8 m² bytes. Over MSC_MAX_SIMILARITY_BYTES (by default 512 MiB, which is 8,192 slices)
+    the answer is 422 with the code `similarity_too_large`.
+    """
+    file = await open_similarity(service, job, axis)
+    headers = {
+        "Content-Length": str(os.fstat(file.fileno()).st_size),
+        "Content-Disposition": f'attachment; filename="similarity-{axis}.npy"',
+    }
+    return _OpenFileResponse(file, headers)
+
+
+class _OpenFileResponse(StreamingResponse):
+    """Closes its file at once also when the client leaves, since that frees the disk space."""
+
+    def __init__(self, file: BinaryIO, headers: dict[str, str]) -> None:
+        super().__init__(iter(lambda: file.read(2**20), b""), headers=headers, media_type=BYTES)
+        self._file = file
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._file:
+            await super().__call__(scope, receive, send)

@@ -1,0 +1,63 @@
+// The methods, and the form fields for every other parameter and reading option.
+
+import { element } from "./dom.js";
+
+const PAPER_OPTIONS = ["epsilon", "normalize", "rounds"];
+
+export const METHODS = {
+  "msc-dbscan": {
+    sentence: "The published method: finds the slices that stand out, and splits them into groups.",
+    options: PAPER_OPTIONS,
+  },
+  refined: {
+    sentence: "Finds the few slices that stand out together, even in weak or overlapping blocks.",
+    options: [],
+  },
+  partition: {
+    sentence: "Sorts all the slices into groups, for data in which nothing is mere background.",
+    options: ["n_clusters"],
+  },
+  msc: {
+    sentence: "The first step of msc-dbscan alone: at most one group on each axis.",
+    options: PAPER_OPTIONS,
+  },
+};
+
+export function applies(name, method) {
+  const specific = Object.values(METHODS).some(({ options }) => options.includes(name));
+  return !specific || METHODS[method].options.includes(name);
+}
+
+/** Fill `place` with a control for each of the service's fields, set to `values`. */
+export function showOptions(place, fields, values = {}) {
+  const others = fields.filter((field) => field.name !== "method");
+  place.replaceChildren(...others.map((field) => option(place.id, field, values[field.name])));
+}
+
+function option(prefix, { name, description, choices, default: usual }, value) {
+  const id = `${prefix}-${name}`;
+  const attributes = { id, name, "aria-describedby": `${id}-help` };
+  const offered = usual === null ? ["", ...choices] : choices;
+  const control = choices.length
+    ? element("select", attributes, offered.map((choice) => new Option(choice || "not set", choice)))
+    : element("input", { ...attributes, type: "text", autocapitalize: "off", spellcheck: "false" });
+  control.value = asText(value ?? usual ?? "");
+  return element(
+    "div",
+    { "data-option": name },
+    element("label", { for: id }, name),
+    control,
+    element("p", { id: `${id}-help` }, description),
+  );
+}
+
+const asText = (value) =>
+  Array.isArray(value) ? value.map((item) => item ?? "auto").join(",") : String(value);
+
+/** The method, and the options in `place` that are filled in and apply to it. */
+export function readOptions(place, method) {
+  const entries = [...place.querySelectorAll("input, select")]
+    .filter(({ name, value }) => value !== "" && applies(name, method))
+    .map(({ name, value }) => [name, value]);
+  return { ...Object.fromEntries(entries), method };
+}
