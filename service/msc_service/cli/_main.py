@@ -6,9 +6,19 @@ from collections.abc import Sequence
 from enum import IntEnum
 from importlib import import_module
 
-from msc_dbscan import ComputeError, InvalidParameterError, MSCError
+from msc_dbscan import InvalidParameterError, MSCError
 from msc_service._text import printable
 from msc_service.cli._parser import build_parser
+
+_UNAVAILABLE_CODES = (
+    "service_unreachable",
+    "unexpected_response",
+    "not_found",
+    "unauthorized",
+    "foreign_host",
+    "queue_full",
+    "shutting_down",
+)
 
 
 class ExitCode(IntEnum):
@@ -29,7 +39,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         import_module(f"msc_service.cli._{arguments.command}").execute(arguments)
         sys.stdout.flush()
     except MSCError as error:
-        return _fail(error.detail, _exit_code(error))
+        code = _exit_code(error)
+        # A service that cannot start has no input to blame.
+        blameless = arguments.command == "serve" and code is ExitCode.BAD_INPUT
+        return _fail(error.detail, ExitCode.FAILED if blameless else code)
     except KeyboardInterrupt:
         return _fail("Interrupted.", ExitCode.INTERRUPTED)
     except BrokenPipeError:
@@ -45,10 +58,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _exit_code(error: MSCError) -> ExitCode:
-    if isinstance(error, InvalidParameterError):
+    """By its code, so that `run` and `submit` answer the same fault alike."""
+    if error.code == InvalidParameterError.code:
         return ExitCode.USAGE
-    if isinstance(error, ComputeError):
+    if error.code in _UNAVAILABLE_CODES or error.code.startswith("dask_"):
         return ExitCode.UNAVAILABLE
+    if error.code.startswith("job_") or (getattr(error, "status", None) or 0) >= 500:
+        return ExitCode.FAILED
     return ExitCode.BAD_INPUT
 
 

@@ -1,12 +1,15 @@
 """The commands and their flags."""
 
-from argparse import SUPPRESS, ArgumentParser, Namespace
+import os
+from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Any
 
 from pydantic import BaseModel
 
 from msc_dbscan import Parameters, __version__
+from msc_service._fields import describe_fields
+from msc_service.formats import ReadOptions
 
 _EXIT_CODES = (
     "Exit codes: 0 done, 1 failed, 2 bad flag or parameter, 3 the input cannot be used, "
@@ -35,6 +38,7 @@ def build_parser() -> ArgumentParser:
 
     per_file = {"usage": "%(prog)s FILE [flags]", "epilog": _EXIT_CODES}
     _add_run(command("run", "cluster a file on this machine, with no service", **per_file))
+    _add_submit(command("submit", "cluster a file on a running service", **per_file))
     _add_serve(
         command(
             "serve",
@@ -63,7 +67,7 @@ def _add_run(parser: ArgumentParser) -> None:
     _add_clustering(parser)
     group = parser.add_argument_group("computing", argument_default=SUPPRESS)
     group.add_argument(
-        "--threads", type=int, default=None, metavar="N", help="default: one for each core"
+        "--threads", type=_count, default=None, metavar="N", help="default: one for each core"
     )
     group.add_argument(
         "--dask-scheduler",
@@ -77,9 +81,29 @@ def _add_run(parser: ArgumentParser) -> None:
     )
 
 
-def _add_clustering(parser: ArgumentParser) -> None:
-    from msc_service.formats import ReadOptions
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError("give a whole number from 1")
+    return int(text)
 
+
+def _add_submit(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("service")
+    group.add_argument(
+        "--url",
+        default=os.environ.get("MSC_URL") or "http://127.0.0.1:8000",
+        help="where it listens (default: $MSC_URL, or else http://127.0.0.1:8000)",
+    )
+    group.add_argument(
+        "--api-key",
+        default=os.environ.get("MSC_API_KEY"),
+        metavar="KEY",
+        help="default: $MSC_API_KEY, which other users of this machine cannot see",
+    )
+    _add_clustering(parser)
+
+
+def _add_clustering(parser: ArgumentParser) -> None:
     parser.add_argument(
         "input", metavar="FILE", help="a tensor in a file, or at a URL such as s3://bucket/x.zarr"
     )
@@ -98,17 +122,12 @@ def _add_clustering(parser: ArgumentParser) -> None:
 def _add_fields(parser: ArgumentParser, title: str, model: type[BaseModel]) -> None:
     """One flag for each field. The model validates the text, so errors read as they do in HTTP."""
     group = parser.add_argument_group(title, argument_default=SUPPRESS)
-    for name, field in model.model_fields.items():
-        choices = _choices(field.annotation)
-        default = "" if field.default is None else f" Default: {field.default}."
+    for field in describe_fields(model):
+        # Commas part the choices, unless a comma is one of them.
+        choices = (" or " if "," in field.choices else ",").join(field.choices)
+        default = f" Default: {field.default}." if field.default else ""
         group.add_argument(
-            f"--{name.replace('_', '-')}",
-            metavar=f"{{{','.join(choices)}}}" if choices else None,
+            f"--{field.name.replace('_', '-')}",
+            metavar=f"{{{choices}}}" if choices else None,
             help=f"{field.description}{default}".replace("%", "%%"),
         )
-
-
-def _choices(annotation: object) -> list[str]:
-    if get_origin(annotation) is Literal:
-        return [str(choice) for choice in get_args(annotation)]
-    return [choice for member in get_args(annotation) for choice in _choices(member)]
