@@ -12,8 +12,9 @@ Method = Literal["msc-dbscan", "msc", "refined", "partition"]
 Normalize = Literal["none", "columns", "center"]
 Missing = Literal["error", "impute"]
 ClusterCount = Annotated[int, Field(ge=1, le=1000)]
-
-PAPER_METHODS = ("msc-dbscan", "msc")
+ClusterCounts = (
+    ClusterCount | tuple[ClusterCount | None, ClusterCount | None, ClusterCount | None] | None
+)
 
 
 class ParameterSet(BaseModel):
@@ -79,9 +80,7 @@ class Parameters(ParameterSet):
     missing: Missing = Field(
         default="error", description="Whether missing cells (NaN) are an error, or are imputed."
     )
-    n_clusters: (
-        ClusterCount | tuple[ClusterCount | None, ClusterCount | None, ClusterCount | None] | None
-    ) = Field(
+    n_clusters: ClusterCounts = Field(
         default=None,
         description="For partition: the number of groups, if known. One number for every axis, or "
         "three (as text: 4,auto,2), where null or auto leaves an axis automatic.",
@@ -114,3 +113,6 @@ class Parameters(ParameterSet):
                 f"'{self.method}': drop n_clusters, or set method to 'partition'"
             )
         return self
+
+
+DEFAULTS = Parameters()

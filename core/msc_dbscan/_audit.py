@@ -1,0 +1,73 @@
+"""The significance of blocks that a search proposes."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._blocks import LEAST_MARGIN, Block
+from msc_dbscan._scores import Scores
+from msc_dbscan._tensor import Floats, Spans, Tensor, sub_cube, within
+
+
+def significant(
+    proposals: list[tuple[Block, float]],
+    tensor: Tensor,
+    scores: Scores,
+    shape: tuple[int, int, int],
+) -> list[tuple[Block, float, float]]:
+    """The blocks that noise cannot explain, as (block, sum, margin), by falling margin.
+
+    `tensor` holds their scores, and may be a part of a tensor of `shape`. The margin is -ln p.
+    """
+    # Missing cells can raise the evidence above this normal estimate, but hardly fourfold.
+    hopeful = [
+        (block, total)
+        for block, total in proposals
+        if 2 * total**2 / block.cells > block.selection_cost(shape)
+        and scores.evidence(total, *block.sign_counts()) > block.selection_cost(shape) / 4
+    ]
+    if not hopeful:
+        return []
+    blocks = [block for block, _ in hopeful]
+    inside = np.zeros((len(blocks), 3))
+    slices = [np.zeros((length, 2)) for length in tensor.shape]
+    for spans, (tile_inside, tile_slices) in tensor.map(_audit_tile, blocks):
+        inside += tile_inside
+        for sums, span, part in zip(slices, spans, tile_slices, strict=True):
+            sums[span] += part
+    passed = []
+    for (block, total), (cells, squares, balance) in zip(hopeful, inside, strict=True):
+        evidence = scores.evidence(total, (cells + balance) / 2, (cells - balance) / 2)
+        # Slices that are merely noisier than the rest make a block of large sums.
+        loudness = 1.0
+        for sums, members in zip(slices, block.indices, strict=True):
+            around_cells, around_squares = sums[members].sum(axis=0) - (cells, squares)
+            if around_cells >= max(cells, 30):
+                loudness *= around_squares / around_cells
+        margin = evidence / max(loudness, 1.0) - block.selection_cost(shape)
+        if margin >= LEAST_MARGIN:
+            passed.append((block, total, margin))
+    return sorted(passed, key=lambda entry: -entry[2])
+
+
+def _audit_tile(
+    tile: NDArray[Any], spans: Spans, blocks: list[Block]
+) -> tuple[Floats, list[Floats]]:
+    """For each block, and each slice: the cells that have a score, and their sum of squares.
+
+    For a block also how many more of those cells count positively than negatively.
+    """
+    inside = np.zeros((len(blocks), 3))
+    for row, block in zip(inside, blocks, strict=True):
+        parts = list(map(within, block.indices, spans))
+        if all(part.stop > part.start for part in parts):
+            local = [block.indices[axis][parts[axis]] - spans[axis].start for axis in range(3)]
+            first, second, third = (block.signs[axis][parts[axis]] for axis in range(3))
+            values = sub_cube(tile, local)
+            scored = values != 0
+            row[:] = scored.sum(), np.vdot(values, values), first @ (scored @ third @ second)
+    both = np.stack([tile != 0, np.square(tile)])
+    fibres = (both @ np.ones(tile.shape[2], both.dtype)).astype(np.float64)
+    depth = np.ones(fibres[0].size, both.dtype) @ both.reshape(2, -1, tile.shape[2])
+    return inside, [fibres.sum(axis=2).T, fibres.sum(axis=1).T, depth.T]
