@@ -1,17 +1,19 @@
 """Rules that all array formats share: which array to take, and how it becomes three-way."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msc_service.formats.errors import FormatError, listing, quote, shape_text
 
 REAL_KINDS = "biuf"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Variable:
     """One array of a file, as its header describes it."""
 
@@ -20,6 +22,7 @@ class Variable:
     numeric: bool = True
     auxiliary: bool = False
     """Whether it only describes another array, as coordinates and their bounds do."""
+    notes: tuple[str, ...] = ()
 
     @property
     def is_three_way(self) -> bool:
@@ -27,7 +30,10 @@ class Variable:
         return self.numeric and len(self.shape) >= 3 and longer <= 3 and 0 not in self.shape
 
 
-def choose_variable(variables: Sequence[Variable], wanted: str | None) -> Variable:
+AnyVariable = TypeVar("AnyVariable", bound=Variable)
+
+
+def choose_variable(variables: Sequence[AnyVariable], wanted: str | None) -> AnyVariable:
     """The array named `wanted`, or else the only one that can be the tensor."""
     if wanted is not None:
         path = wanted.strip("/")
@@ -49,7 +55,7 @@ def choose_variable(variables: Sequence[Variable], wanted: str | None) -> Variab
     return _the_only([item for item in fitting if not item.auxiliary] or fitting)
 
 
-def _the_only(variables: Sequence[Variable]) -> Variable:
+def _the_only(variables: Sequence[AnyVariable]) -> AnyVariable:
     if len(variables) > 1:
         raise FormatError(
             f"The file holds several arrays that could be the tensor: {_describe(variables)}. "
@@ -61,7 +67,40 @@ def _the_only(variables: Sequence[Variable]) -> Variable:
 
 def _describe(variables: Sequence[Variable]) -> str:
     ordered = sorted(variables, key=lambda item: not item.is_three_way)
-    return listing(f"{quote(item.name)} ({shape_text(item.shape)})" for item in ordered) or "none"
+    described = (
+        f"{quote(item.name)} ({shape_text(item.shape)}{'' if item.numeric else ', not real'})"
+        for item in ordered
+    )
+    return listing(described) or "none"
+
+
+def fold_matrices(
+    variables: Sequence[AnyVariable], load: Callable[[AnyVariable], NDArray[Any]]
+) -> list[AnyVariable]:
+    """Give each unfolded matrix the shape that `DimX` states, as the N-way Toolbox has it.
+
+    The matrix must then be reshaped in Fortran order.
+    """
+    stated = next((item for item in variables if item.name == "DimX" and item.numeric), None)
+    if stated is None or not 3 <= math.prod(stated.shape) <= 8:
+        return list(variables)
+    lengths = load(stated).ravel().tolist()
+    if not all(length >= 1 and length % 1 == 0 for length in lengths):
+        return list(variables)
+    rows, *rest = map(int, lengths)
+
+    def fold(item: AnyVariable) -> AnyVariable:
+        if item is stated or len(item.shape) != 2 or item.shape[1] != math.prod(rest):
+            return item
+        shape = (item.shape[0], *rest)
+        note = (
+            f"Folded the {shape_text(item.shape)} matrix {quote(item.name)} to "
+            f"{shape_text(shape)} in Fortran order, as DimX says."
+        )
+        # Another number of rows is another set of samples, such as the standards beside X.
+        return replace(item, shape=shape, auxiliary=item.shape[0] != rows, notes=(note,))
+
+    return [fold(item) for item in variables]
 
 
 def check_real(dtype: np.dtype[Any]) -> None:

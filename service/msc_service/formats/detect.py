@@ -11,7 +11,10 @@ from msc_service.formats.options import ReadOptions
 HEAD_BYTES = 2**16
 
 # What a reader handles. One kind may hold several formats: HDF5 is also NetCDF-4 and MATLAB 7.3.
-Kind = Literal["npy", "zip", "json", "mat", "netcdf3", "hdf5", "csv", "parquet", "tns"]
+Kind = Literal[
+    "npy", "npz", "json", "mat", "netcdf3", "hdf5", "csv", "parquet", "tns", "zarr",
+    "gzip", "bzip2", "xz", "zip",
+]  # fmt: skip
 
 _SIGNATURES: dict[bytes, Kind] = {
     b"\x93NUMPY": "npy",
@@ -20,6 +23,8 @@ _SIGNATURES: dict[bytes, Kind] = {
     b"CDF\x01": "netcdf3",
     b"CDF\x02": "netcdf3",
     b"PAR1\x15": "parquet",
+    b"\x1f\x8b": "gzip",
+    b"\xfd7zXZ\x00": "xz",
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
@@ -40,7 +45,7 @@ _NUMBERS_LINE = re.compile(r"\s*(\d\S*\s+){3,}[-+.\dnNiI]\S*\s*(#.*)?")
 
 
 def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
-    """The kind of the file that starts with `head`, which is not compressed."""
+    """The kind of the file that starts with `head`."""
     if not head:
         raise FormatError(f"The file is empty. Send a tensor as {_SUPPORTED}.")
     if kind := _binary_kind(head):
@@ -56,7 +61,7 @@ def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
             return _TEXT_KINDS[options.format]
         if options.format is None and (kind := _text_kind(text, suffixes, options)):
             return kind
-    claimed = options.format or next((item for item in suffixes if item in _BINARY_SUFFIXES), None)
+    claimed = options.format or "".join(_BINARY_SUFFIXES.intersection(suffixes[-1:]))
     raise FormatError(
         f"The file's content is not {claimed or 'in a known format'}"
         f"{', nor any other known format' if claimed else ''}. Send a tensor as {_SUPPORTED}.",
@@ -68,6 +73,8 @@ def _binary_kind(head: bytes) -> Kind | None:
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature):
             return kind
+    if re.match(rb"BZh\d1AY&SY", head):
+        return "bzip2"
     # HDF5 may follow a block of the user's own, as it does in MATLAB 7.3.
     if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, *(512 << n for n in range(7)))):
         return "hdf5"
@@ -82,6 +89,8 @@ def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | N
     rows = [line for line in lines if not line.lstrip().startswith(("#", "%"))]
     if rows and rows[0].strip().lower() in ("sptensor", "tensor"):
         return "tns"
+    if re.match(r"\s*3([ \t]+\d+)?\s*\n\s*\d+([ \t]+\d+){2}\s*\n", "\n".join(rows[:3])):
+        return "tns"
     if options.delimiter or options.columns:
         return "csv"
     if rows and _NUMBERS_LINE.fullmatch(rows[0]) and not re.search("[;|]|,.*,", rows[0]):
@@ -95,7 +104,6 @@ def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | N
     tabular = sum(any(line.count(mark) >= 2 for mark in ",;\t|") for line in lines)
     if tabular >= 2 or named == "csv":
         return "csv"
-    if len(rows) >= 2 and len({len(row.split()) for row in rows[:-1]}) == 1:
-        if len(rows[0].split()) >= 3 and re.search(r"\d\s*$", rows[1]):
-            return "csv"
-    return named
+    widths = {len(row.split()) for row in rows[:-1]}
+    is_aligned = len(widths) == 1 and min(widths) >= 3 and re.search(r"\d\s*$", rows[1])
+    return named or ("csv" if is_aligned else None)

@@ -1,10 +1,27 @@
 """Recognises the encoding of a text file, and turns it into UTF-8."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from msc_service.formats.errors import FormatError, quote
+
 _BLOCK_CHARACTERS = 2**20
+_CODE_PAGE_EXAMPLES = ("cp1252", "cp1250", "cp1251", "shift_jis", "gbk", "mac_roman")
+
+_SPLIT = bytes.maketrans(b",;", b"  ")
+_LETTER = "A-Za-zÀ-ÖØ-öø-ÿŒœ"
+# What other code pages look like when they are taken for Windows-1252.
+_NOT_WESTERN = re.compile(
+    "[\ufffd\u201a\u0192\u2020\u2021\u02c6\u02dc\u2039\u203aŠšŽžŸ¤¦¨¬¯¶\xb8¹¾Ðð÷Þþ]"
+    "|[À-ÖØ-öø-ÿ]{3}"
+    "|[a-zà-ÿ][À-ÖØ-Þ]"
+    "|[ÂÃ][^\x00-\x7f]"
+    f"|[£¥§©®¢¼½€„][{_LETTER}]"
+    f"|[{_LETTER}][¡¿£¥±³•™][{_LETTER}]"
+    f"|(?<![{_LETTER}])[À-ÖØ-öø-ÿ]{{2}}(?![{_LETTER}])"
+)
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -26,3 +43,55 @@ def transcode(path: Path, encoding: str) -> Iterator[bytes]:
         yield file.read(_BLOCK_CHARACTERS).lstrip("\ufeff").encode()
         while text := file.read(_BLOCK_CHARACTERS):
             yield text.encode()
+
+
+def to_utf8(path: Path, target: Path, declared: str | None) -> tuple[str, ...]:
+    """Write the text of `path` to `target` as `transcode` gives it. Returns notes on any guess."""
+    with path.open("rb") as file:
+        head = file.read(1024)
+    marked = "utf-8" if head.startswith(codecs.BOM_UTF8) else wide_encoding(head)
+    encoding = marked or declared or "utf-8"
+    try:
+        _write(path, encoding, target)
+    except UnicodeError:
+        if marked or declared:
+            raise FormatError(
+                f"The file is not valid {encoding}. Save it as UTF-8"
+                f"{'' if marked else ', or set encoding to the one that it has'}.",
+                code="invalid_table",
+            ) from None
+    else:
+        return ()
+    _check_western(path)
+    _write(path, "cp1252", target)
+    return ("The text is not UTF-8, and was read as cp1252. Set encoding if names look wrong.",)
+
+
+def _write(path: Path, encoding: str, target: Path) -> None:
+    with target.open("wb") as file:
+        file.writelines(transcode(path, encoding))
+
+
+def _check_western(path: Path) -> None:
+    """No file marks its code page. Western text is the only kind that shows it well enough."""
+    passed: set[bytes] = set()
+    with path.open(encoding="latin-1") as file:
+        for number, line in enumerate(file, 1):
+            for word in () if line.isascii() else line.encode("latin-1").translate(_SPLIT).split():
+                if not word.isascii() and word not in passed:
+                    if _NOT_WESTERN.search(word.decode("cp1252", errors="replace")):
+                        raise _ambiguous_code_page(number, word)
+                    passed.add(word)
+
+
+def _ambiguous_code_page(line: int, word: bytes) -> FormatError:
+    readings = [
+        f"{quote(text)} in {encoding}"
+        for encoding in _CODE_PAGE_EXAMPLES
+        if "\ufffd" not in (text := word.decode(encoding, errors="replace"))
+    ]
+    return FormatError(
+        f"The file is not UTF-8, and its code page is unclear: line {line} reads "
+        f"{', '.join(readings)}. Set encoding to the right one, or save the file as UTF-8.",
+        code="ambiguous_table",
+    )

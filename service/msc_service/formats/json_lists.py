@@ -15,6 +15,7 @@ from msc_service.formats.json_scan import WHITESPACE, Span, reason_of
 from msc_service.formats.limits import ReadLimits
 
 _CELL_TYPES = {float, int, bool, type(None)}
+_TYPE_NAMES: dict[type, str] = {list: "a list", str: "text or an object"}
 _TEXT_OR_OBJECT = re.compile(rb'["{]')
 
 
@@ -135,7 +136,7 @@ class _Nesting:
         if types.issuperset(map(type, nodes)):
             return
         at, node = next(item for item in enumerate(nodes) if type(item[1]) not in types)
-        found = {list: "a list", str: "text or an object"}.get(type(node), "a single value")
+        found = _TYPE_NAMES.get(type(node), "a single value")
         raise FormatError(
             f"In the JSON, {self._locate(level, before + at)} is {found}, where {wanted} belongs.",
             code="invalid_tensor",

@@ -121,9 +121,8 @@ def _outer_marks(document: Span, separators: bytes) -> list[tuple[int, str]]:
         steps = _DEPTH_STEP[found]
         depths = depth + np.cumsum(steps, dtype=np.int32)
         if (ends := np.flatnonzero(depths == 0)).size:
-            places, found, steps, depths = (
-                column[: ends[0] + 1] for column in (places, found, steps, depths)
-            )
+            end = ends[0] + 1
+            places, found, steps, depths = places[:end], found[:end], steps[:end], depths[:end]
         if depths.max(initial=0) > MAX_JSON_DEPTH:
             raise FormatError(
                 f"The JSON is nested more than {MAX_JSON_DEPTH} deep. A tensor is three lists "

@@ -28,6 +28,16 @@ class Location:
         """The last part of the address, without what could be a credential."""
         return re.split("[?#]", self.url)[0].rstrip("/").rpartition("/")[2].rpartition("@")[2]
 
+    @property
+    def is_restricted(self) -> bool:
+        return self.local_roots is not None
+
+    def check_member(self, key: str) -> None:
+        """Refuse a name inside the source, such as a Zarr's own metadata gives, that leads out."""
+        _refuse_dot_segments(key)
+        if self.path is not None:
+            self.check_inside(self.path / key)
+
     def check_inside(self, path: Path) -> None:
         """Refuse a local path that leads out of the roots."""
         if self.local_roots is not None:
@@ -85,13 +95,17 @@ def _check_remote(url: str, roots: Sequence[str]) -> None:
             "A source may not hold a user name, a password or a query. Credentials come from the "
             "service's own environment."
         )
-    # A server may decode the path before it resolves it, or take a backslash for a slash.
-    decoded = re.split(r"[/\\]", unquote(unquote("/".join(segments[1:]))))
-    if any(segment.partition(";")[0].strip() in (".", "..") for segment in decoded):
-        raise _refusal("A source may not hold '.' or '..' as part of its path.")
+    _refuse_dot_segments("/".join(segments[1:]))
     prefixes = filter(None, map(_segments, roots))
     if not any(segments[: len(prefix)] == prefix for prefix in prefixes):
         raise _outside_roots()
+
+
+def _refuse_dot_segments(path: str) -> None:
+    # A server may decode the path before it resolves it, or take a backslash for a slash.
+    decoded = re.split(r"[/\\]", unquote(unquote(path)))
+    if any(segment.partition(";")[0].strip() in (".", "..") for segment in decoded):
+        raise _refusal("A source may not hold '.' or '..' as part of its path.")
 
 
 def _segments(url: str) -> list[str]:

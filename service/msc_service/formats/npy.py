@@ -17,6 +17,7 @@ from msc_service.formats.reading import Reading
 from msc_service.formats.tensor import LabelledTensor
 
 HEADER_BYTES = 16_384
+_COPY_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -43,17 +44,19 @@ class Layout:
             shape, is_fortran, dtype = read_header(stream)
         return cls(shape, dtype, "F" if is_fortran else "C", stream.tell())
 
-    def as_tensor(self, limits: ReadLimits, file_bytes: int | None = None) -> Self:
+    def as_tensor(self, limits: ReadLimits) -> Self:
         """The layout of the same bytes as a three-way tensor, if they can be one."""
         check_real(self.dtype)
         kept = three_way(self.shape)
         limits.check_shape(kept.shape)
-        if file_bytes is not None and file_bytes < self.offset + self.nbytes:
-            raise FormatError(
-                f"The .npy file is truncated: its header promises {self.nbytes:,} bytes of data, "
-                f"and it holds {file_bytes - self.offset:,}. Send the whole file."
-            )
         return replace(self, shape=kept.shape, notes=kept.notes)
+
+    def check_complete(self, file_bytes: int) -> None:
+        if file_bytes < self.offset + self.nbytes:
+            raise FormatError(
+                f"The .npy data is truncated: its header promises {self.nbytes:,} bytes, and it "
+                f"holds {file_bytes - self.offset:,}. Send the whole file."
+            )
 
     @property
     def nbytes(self) -> int:
@@ -95,7 +98,9 @@ class LocalNpy(StoredNpy):
 
 def inspect(path: Path, limits: ReadLimits) -> Layout:
     with path.open("rb") as file:
-        return Layout.parse(file.read(HEADER_BYTES)).as_tensor(limits, path.stat().st_size)
+        layout = Layout.parse(file.read(HEADER_BYTES)).as_tensor(limits)
+    layout.check_complete(path.stat().st_size)
+    return layout
 
 
 def read(path: Path, reading: Reading) -> LabelledTensor:
@@ -103,15 +108,24 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
     return LabelledTensor(layout.map(path), "npy", notes=layout.notes)
 
 
-def spool(stream: IO[bytes], reading: Reading) -> Path:
-    """Copy a .npy stream to scratch, once its header has passed, and no further than it says."""
-    head = stream.read(HEADER_BYTES)
-    layout = Layout.parse(head).as_tensor(reading.limits)
+def spool(stream: IO[bytes], layout: Layout, reading: Reading, head: bytes = b"") -> Path:
+    """Copy `head` and then the stream to scratch, and no more than the header promises."""
     reading.check_expansion(layout.nbytes)
     path = reading.new_file("tensor.npy")
     with path.open("wb") as file:
         left = layout.offset + layout.nbytes - file.write(head)
-        while left > 0 and (block := stream.read(min(left, 2**24))):
+        while left > 0 and (block := stream.read(min(left, _COPY_BYTES))):
             left -= file.write(block)
+    layout.check_complete(path.stat().st_size)
     stream.read(1)  # Reaching the end makes a decompressor verify its checksum.
     return path
+
+
+def store(values: NDArray[Any], reading: Reading) -> LocalNpy:
+    """`values` as a file that other processes can open: the .npy that it maps, or a new one."""
+    if not (isinstance(values, np.memmap) and values.filename and values.flags.forc):
+        np.save(path := reading.new_file("tensor.npy"), values)
+        return LocalNpy(inspect(path, reading.limits), path)
+    order: Literal["C", "F"] = "C" if values.flags.c_contiguous else "F"
+    layout = Layout(values.shape, values.dtype, order, values.offset)
+    return LocalNpy(layout, Path(values.filename).absolute())
