@@ -11,13 +11,17 @@ import numpy as np
 from msc_dbscan._cpus import available_cpus
 from msc_dbscan._eigenpairs import NotFiniteError
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
+from msc_dbscan._impute import fit_model
 from msc_dbscan._input import as_array, take_census
 from msc_dbscan._outcome import Outcome
 from msc_dbscan._paper import run_paper_method
 from msc_dbscan._parameters import DEFAULTS, ClusterCounts, Method, Missing, Normalize, Parameters
+from msc_dbscan._partition import group_counts, run_partition
 from msc_dbscan._progress import Progress, ProgressCallback
 from msc_dbscan._refined import run_refined
 from msc_dbscan._result import Result, ResultWarning
+from msc_dbscan._scores import Sample
+from msc_dbscan._standardise import Standardiser
 from msc_dbscan._tensor import LocalTensor, Tensor
 from msc_dbscan._threads import open_threads
 from msc_dbscan._version import __version__
@@ -103,9 +107,7 @@ def cluster(
 
 def warm_up() -> None:
     """Load the compiled kernels and the libraries, so that the first real call does not wait."""
-    example = make_example().tensor
-    for method in ("msc-dbscan", "refined"):
-        cluster(example, method=method)
+    cluster(make_example().tensor)
 
 
 def _run(tensor: Tensor, parameters: Parameters) -> tuple[Outcome, int]:
@@ -119,13 +121,21 @@ def _run(tensor: Tensor, parameters: Parameters) -> tuple[Outcome, int]:
             raise InvalidTensorError(
                 "The values are too near the limit of float64 to be centred. Scale them down."
             ) from None
+    counts = group_counts(parameters.n_clusters, tensor.shape)
     tensor.progress.begin("checking", 0.03)
     census = take_census(tensor, allow_missing=parameters.missing == "impute")
+    sample = Sample(tensor)
     if parameters.method == "refined":
-        return run_refined(tensor), census.missing
+        return run_refined(tensor, sample), census.missing
+    standardise = Standardiser.of(sample, census.largest)
+    complete, standardised = tensor, tensor.decoded(standardise)
+    if census.missing:
+        tensor.progress.begin("imputing", 0.7, passes=100)
+        model = fit_model(tensor, standardise)
+        complete, standardised = tensor.decoded(model.completed), tensor.decoded(model.standardised)
     if published:
-        return run_paper_method(tensor, tensor, parameters), census.missing
-    raise InvalidParameterError("partition is not available.")
+        return run_paper_method(tensor, complete, parameters), census.missing
+    return run_partition(tensor, sample, standardised, counts), census.missing
 
 
 def _input_warnings(

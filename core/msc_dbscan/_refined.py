@@ -38,10 +38,9 @@ class _Found:
     """The mean score of its cells."""
 
 
-def run_refined(tensor: Tensor) -> Outcome:
+def run_refined(tensor: Tensor, sample: Sample) -> Outcome:
     progress = tensor.progress
     progress.begin("scores", 0.1)
-    sample = Sample(tensor)
     codes = tensor.encoded(partial(encode, edges=sample.edges))
     found, finished = _find_blocks(codes)
 

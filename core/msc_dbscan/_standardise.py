@@ -1,0 +1,38 @@
+"""A view of the tensor around zero, for the methods that work on values and not on ranks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._scores import Sample
+from msc_dbscan._tensor import Floats, Spans
+
+
+@dataclass(frozen=True)
+class Standardiser:
+    """Clips far outliers, which would pass for structure, and takes the median away."""
+
+    low: float
+    high: float
+    centre: float
+    unit: float
+
+    @classmethod
+    def of(cls, sample: Sample, largest: float) -> "Standardiser":
+        """From a sample of the cells, and the largest magnitude of any."""
+        values = sample.ascending
+        tail = len(values) // 500
+        low, centre, high = (float(values[at]) for at in (tail, len(values) // 2, -1 - tail))
+        if low == high:
+            return cls(-largest, largest, centre, largest or 1.0)
+        margin = high / 2 - low / 2
+        return cls(low - margin, high + margin, centre, margin or largest)
+
+    def __call__(self, tile: NDArray[Any], _spans: Spans) -> Floats:
+        values = tile.astype(np.float64, order="C")
+        np.clip(values, self.low, self.high, out=values)
+        values /= self.unit
+        values -= self.centre / self.unit
+        return values
