@@ -8,6 +8,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ConfigDict
 from starlette.exceptions import HTTPException
+from starlette.routing import Match
 
 from msc_dbscan import MSCError
 
@@ -122,4 +123,18 @@ def answer_errors_as_problems(app: FastAPI) -> None:
             code=status.name.lower(),
             detail=details.get(status, str(error.detail)),
         )
+        if status is HTTPStatus.METHOD_NOT_ALLOWED and (allowed := _allowed_methods(request)):
+            return problem.response({"Allow": ", ".join(allowed)})
         return problem.response(error.headers)
+
+
+def _allowed_methods(request: Request) -> list[str]:
+    """The router names only the first route's, though a path may have several routes."""
+    return [
+        method
+        for method in ("GET", "POST", "DELETE")
+        if any(
+            route.matches({**request.scope, "method": method})[0] is Match.FULL
+            for route in request.app.routes
+        )
+    ]
