@@ -6,6 +6,7 @@ import logging
 import resource
 import socket
 from contextlib import suppress
+from pathlib import Path
 
 from msc_dbscan import __version__
 from msc_service.jobs.directory import DataDirectory
@@ -30,7 +31,8 @@ def serve(settings: Settings) -> None:
 
         listener = Listener(JobService(settings, directory))
         listening.listen()
-        _announce(settings, listening, directory)
+        host, port = listening.getsockname()[:2]
+        announce(settings, host, port, directory.root)
         # A full collection that walked every imported module would stall requests.
         gc.freeze()
         asyncio.run(listener.run_on(listening))
@@ -54,12 +56,12 @@ def _bind(host: str, port: int) -> socket.socket:
     return listening
 
 
-def _announce(settings: Settings, listening: socket.socket, directory: DataDirectory) -> None:
+def announce(settings: Settings, host: str, port: int, data_dir: Path) -> None:
+    """Log where the service is, and warn if that opens it to all."""
     from msc_service.api.security import is_loopback
 
-    host, port = listening.getsockname()[:2]
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    fields = {"version": __version__, "port": port, "data_dir": str(directory.root)}
+    fields = {"version": __version__, "port": port, "data_dir": str(data_dir)}
     logger.info("Listening on %s", url, extra=fields)
     if not settings.api_keys and not is_loopback(host):
         logger.warning(

@@ -42,7 +42,7 @@ def worker_of(server: Server, job_id: str, attempt: int = 1) -> psutil.Process:
     """The process that runs this attempt at the job, once it has begun."""
 
     def pids() -> list[int]:
-        events = (event for event in server.events() if event.get("job_id") == job_id)
+        events = server.events(containing=job_id)
         return [event["worker_pid"] for event in events if "worker_pid" in event][attempt - 1 :]
 
     return psutil.Process(eventually(pids)[0])
@@ -55,7 +55,7 @@ def hold_running(server: Server) -> tuple[str, psutil.Process]:
         worker = worker_of(server, job_id)
         worker.suspend()
         job = server.job(job_id)
-        if job["status"] == "running" and job["stage"] != "saving":
+        if job["status"] == "running" and job["progress"] < 0.5:
             return job_id, worker
         worker.resume()
         server.wait(job_id)

@@ -135,8 +135,8 @@ class Server:
     def log(self) -> str:
         return self.log_path.read_text(errors="replace")
 
-    def events(self) -> list[dict[str, Any]]:
-        lines = self.log().splitlines()
+    def events(self, containing: str = "") -> list[dict[str, Any]]:
+        lines = (line for line in self.log().splitlines() if containing in line)
         return [json.loads(line) for line in lines if line.startswith("{") and line.endswith("}")]
 
     def descendants(self) -> list[psutil.Process]:

@@ -151,11 +151,25 @@ async def spool(
                 for chunk in batch:
                     writer.write(chunk)
 
-            async for batch in _batches(request, service, is_json=is_json):
-                await asyncio.to_thread(write, batch)
+            await _overlap(_batches(request, service, is_json=is_json), write)
             return writer.finish()
     except FormParserError as error:
         raise _malformed(str(error)) from None
+
+
+async def _overlap(
+    batches: AsyncIterator[list[bytes]], write: Callable[[list[bytes]], None]
+) -> None:
+    """Write each batch in a thread, while the next one arrives."""
+    writing = None
+    try:
+        async for batch in batches:
+            if writing is not None:
+                await writing
+            writing = asyncio.get_running_loop().run_in_executor(None, write, batch)
+    finally:
+        if writing is not None:
+            await writing
 
 
 async def _batches(

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 from urllib.parse import parse_qsl
@@ -19,7 +20,7 @@ from python_multipart.multipart import parse_options_header
 from msc_dbscan import InvalidParameterError
 from msc_service.api.fields import Fields
 from msc_service.api.spooling import spool
-from msc_service.formats import ReadLimits, check_source, check_upload, json_tensor
+from msc_service.formats import check_source, check_upload, json_tensor
 from msc_service.jobs.directory import JobFiles
 from msc_service.jobs.job import Job, ServiceError
 from msc_service.jobs.service import JobService
@@ -37,7 +38,8 @@ _SMALL_BODY_BYTES = 64 * 1024
 class _Upload:
     filename: str | None
     digest: str | None
-    is_json_request: bool
+    json_bytes: int
+    """The size of a JSON request; 0 for a file."""
 
 
 async def accept(
@@ -100,7 +102,7 @@ async def _receive(
     if not has_tensor:
         await asyncio.to_thread(path.unlink)
         return None
-    return _Upload(body.filename, body.digest, is_json)
+    return _Upload(body.filename, body.digest, body.size if is_json else 0)
 
 
 def _check_encoding(request: Request, *, is_raw: bool) -> None:
@@ -121,16 +123,19 @@ def _head(path: Path) -> bytes:
 async def _take_json_fields(service: JobService, path: Path, size: int, fields: Fields) -> bool:
     """Add the body's parameters to `fields`, and return whether it also holds a tensor."""
     limits = service.settings.read_limits
-
-    async def scan(function: Callable[[Path, ReadLimits], T]) -> T:
-        if size <= _SMALL_BODY_BYTES:
-            return await asyncio.to_thread(function, path, limits)
-        # In a thread, a long scan would take turns with the event loop for the interpreter lock.
-        return await service.helpers.run(function, path, limits)
-
-    fields.update((await scan(json_tensor.split_request)).items())
+    found = await _parse(service, size, partial(json_tensor.split_request, path, limits))
+    fields.update(found.items())
     options = fields.submit_options()
-    return not (options.source or options.from_job) or await scan(json_tensor.has_tensor)
+    if options.source is None and options.from_job is None:
+        return True  # If it has none, the reader says so, and which fields it has instead.
+    return await _parse(service, size, partial(json_tensor.has_tensor, path, limits))
+
+
+async def _parse(service: JobService, json_bytes: int, function: Callable[[], T]) -> T:
+    """Off the event loop, and for much JSON out of the process: parsing holds the GIL."""
+    if json_bytes <= _SMALL_BODY_BYTES:
+        return await asyncio.to_thread(function)
+    return await service.helpers.run(function)
 
 
 def _describe(fields: Fields, upload: _Upload | None, owner: str, key: str | None) -> Job:
@@ -190,12 +195,11 @@ async def _resolve_input(
     if job.source is not None:
         await asyncio.to_thread(check_source, job.source, service.settings.source_roots)
         return job
-    options = job.read_options
-    if upload is not None and upload.is_json_request and options.format is None:
+    options, json_bytes = job.read_options, upload.json_bytes if upload else 0
+    if json_bytes and options.format is None:
         # So that broken JSON is reported as such, not as a file of an unknown format.
         options = options.model_copy(update={"format": "json"})
     limits = service.settings.read_limits
-    await asyncio.to_thread(
-        check_upload, staged.input, name=job.filename, options=options, limits=limits
-    )
+    check = partial(check_upload, staged.input, name=job.filename, options=options, limits=limits)
+    await _parse(service, json_bytes, check)
     return job

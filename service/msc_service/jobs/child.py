@@ -63,30 +63,31 @@ class _Channel:
         self._incoming = connection.makefile("rb")
         self._lock = threading.Lock()
         self._quiet_until = 0.0
-        self._stage = ""
 
     def receive(self) -> bytes | None:
         header = self._incoming.read(HEADER.size)
+        # Nobody watches a short job, so it reports nothing.
+        self._quiet_until = time.monotonic() + _PROGRESS_INTERVAL
         return self._incoming.read(*HEADER.unpack(header)) if header else None
 
     def send(self, message: object) -> None:
         with self._lock:
             self._connection.sendall(encode(message))
 
-    def report(self, fraction: float, stage: str) -> None:
+    def report(self, progress: Progress, *, at_once: bool) -> None:
         now = time.monotonic()
-        if stage != self._stage or now >= self._quiet_until:
-            self._stage, self._quiet_until = stage, now + _PROGRESS_INTERVAL
-            self.send(Progress(float(fraction), stage))
+        if at_once or now >= self._quiet_until:
+            self._quiet_until = now + _PROGRESS_INTERVAL
+            self.send(progress)
 
 
 _channel: _Channel | None = None
 
 
-def report_progress(fraction: float, stage: str) -> None:
-    """Tell the service how far the current call is. Cheap enough to call in a loop."""
+def report_progress(fraction: float, stage: str, *, at_once: bool = False) -> None:
+    """Tell the service how far the current call is. Throttled, unless `at_once`."""
     if _channel is not None:
-        _channel.report(fraction, stage)
+        _channel.report(Progress(float(fraction), stage), at_once=at_once)
 
 
 def serve_calls(connection: socket.socket, settings: Settings) -> None:

@@ -1,6 +1,8 @@
 """The SQLite database: its schema, its connections and its migration."""
 
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
@@ -17,8 +19,8 @@ jobs = sa.Table(
     sa.Column("id", sa.Text, nullable=False),
     sa.Column("owner", sa.Text, nullable=False),
     sa.Column("status", sa.Text, nullable=False),
-    sa.Column("parameters", sa.JSON, nullable=False),
-    sa.Column("read_options", sa.JSON, nullable=False),
+    sa.Column("parameters", sa.Text, nullable=False),
+    sa.Column("read_options", sa.Text, nullable=False),
     sa.Column("filename", sa.Text),
     sa.Column("source", sa.Text),
     sa.Column("from_job", sa.Text),
@@ -45,12 +47,18 @@ def open_database(path: Path) -> sa.Engine:
     """Connect, and bring the schema up to date."""
     engine = sa.create_engine(sa.URL.create("sqlite", database=str(path)), hide_parameters=True)
     sa.event.listen(engine, "connect", _configure)
-    # The driver would leave reads and schema changes outside the transaction.
-    sa.event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
-    with engine.begin() as connection:
+    with engine.connect() as connection, transaction(connection):
         if not _is_current(connection):
             _migrate(connection)
     return engine
+
+
+@contextmanager
+def transaction(connection: sa.Connection) -> Iterator[None]:
+    """Make statements, schema changes too, count together. Outside one, each stands alone."""
+    with connection.begin():
+        connection.exec_driver_sql("BEGIN IMMEDIATE")
+        yield
 
 
 def _configure(connection: sqlite3.Connection, _record: object) -> None:

@@ -91,6 +91,8 @@ class DataDirectory:
         elif not self.database.exists() and self._jobs.exists() and any(self._jobs.iterdir()):
             # With a new, empty database, every job's files would be swept away as orphans.
             raise self.unusable(f"it holds jobs, but {self.database.name} is missing")
+        # Opening the database takes a little space, and the disk may be full.
+        self.release_reserve()
         shutil.rmtree(self._spool, ignore_errors=True)
         self._spool.mkdir(exist_ok=True)
         self._jobs.mkdir(exist_ok=True)

@@ -117,7 +117,7 @@ class WorkerPool:
         """Deal with a job that was running when the last service died."""
         self._directory.files(job.id).remove_outputs()
         if job.interruptions + 1 < self._settings.max_interruptions:
-            await self._store.requeue(job.id, interrupted=True)
+            await self._store.requeue(job, interrupted=True)
             logger.warning("Job queued again after a restart", extra={"job_id": job.id})
             return
         # The job may be the cause: a container that runs out of memory is often killed whole.
@@ -126,7 +126,7 @@ class WorkerPool:
             "operator whether it has enough memory for the tensor.",
             code="interrupted",
         )
-        if failed := await self._store.fail(job.id, error):
+        if failed := await self._store.fail(job, error):
             self._events.finished(failed)
 
     async def _keep_a_worker(self, slot: int) -> None:
@@ -162,7 +162,7 @@ class WorkerPool:
     async def _next_job(self, worker: WorkerProcess) -> Job | None:
         """Wait for a job. None means that this worker will run no more."""
         while worker.is_alive and not self.draining:
-            if not self._store.count(Status.QUEUED):
+            if not self._store.queued:
                 self._changed.clear()
                 await self._changed.wait()
             elif job := await _persist(self._store.claim):
@@ -228,25 +228,25 @@ class WorkerPool:
             job.parameters,
             files=files,
             scratch=scratch,
-            concurrent_jobs=min(self.size, len(self.runs) + self._store.count(Status.QUEUED)),
+            concurrent_jobs=min(self.size, len(self.runs) + self._store.queued),
             dask=dask,
         )
 
     async def _record(self, job: Job, run: Run, outcome: dict[str, float] | MSCError) -> Job | None:
         """Store the outcome. Returns None where a cancel or a delete came first."""
         if not isinstance(outcome, MSCError):
-            if done := await self._store.succeed(job.id):
+            if done := await self._store.succeed(job):
                 queued = (job.started_at or job.created_at) - job.created_at
                 for stage, seconds in (outcome | {"queued": queued}).items():
                     self._metrics.stage_seconds.labels(stage).observe(seconds)
             return done
         if not isinstance(outcome, WorkerLostError):
-            return await self._store.fail(job.id, outcome)
+            return await self._store.fail(job, outcome)
         if run.stopped:
-            return await self._store.requeue(job.id)
+            return await self._store.requeue(job)
         logger.warning("Job lost its worker", extra={"job_id": job.id, "cause": outcome.detail})
         if job.crashes + 1 < self._settings.max_attempts:
-            requeued = await self._store.requeue(job.id, crashed=True)
+            requeued = await self._store.requeue(job, crashed=True)
             self._metrics.retried.inc()
             self.wake()
             return requeued
@@ -254,7 +254,7 @@ class WorkerPool:
             f"{outcome.detail} Gave up after attempt {job.crashes + 1}. Submit a smaller tensor "
             "or one in float32, or ask the operator for more memory or fewer workers."
         )
-        return await self._store.fail(job.id, ServiceError(detail, code=outcome.code))
+        return await self._store.fail(job, ServiceError(detail, code=outcome.code))
 
 
 async def _persist(write: Callable[[], Awaitable[T]]) -> T:

@@ -13,7 +13,7 @@ import socket
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from multiprocessing import forkserver
 from multiprocessing.process import BaseProcess
 from typing import Any, Self, TypeVar
@@ -34,6 +34,8 @@ _STARTER = ThreadPoolExecutor(1, thread_name_prefix="starter")
 
 def start_template() -> None:
     """Begin loading what workers need, and return at once."""
+    # Or a file such as random.py in the working directory would shadow the real module there.
+    os.environ["PYTHONSAFEPATH"] = "1"
     if _FORKS:
         _CONTEXT.set_forkserver_preload([child.WARM_MODULE])
         forkserver.ensure_running()
@@ -122,7 +124,7 @@ class WorkerProcess:
                 raise WorkerLostError("The worker process ran out of memory.", code="out_of_memory")
 
     async def _listen(self, reader: asyncio.StreamReader) -> None:
-        with suppress(asyncio.IncompleteReadError, ConnectionError):
+        with closing(self._writer), suppress(asyncio.IncompleteReadError, ConnectionError):
             while True:
                 (size,) = child.HEADER.unpack(await reader.readexactly(child.HEADER.size))
                 message = pickle.loads(await reader.readexactly(size))
@@ -130,7 +132,6 @@ class WorkerProcess:
                     self._answer.set_result(message)
                 elif self._on_progress is not None:
                     self._on_progress(message.fraction, message.stage)
-        self._writer.close()
         # The exit code follows the closing of the socket by a moment.
         for _ in range(100):
             if self._process.exitcode is not None:

@@ -41,7 +41,7 @@ class JobService:
         self.pool = WorkerPool(settings, directory, self.store, self._events, self.metrics)
         self._arriving = 0
         self._stopped = False
-        self.metrics.queued.set_function(lambda: self.store.count(Status.QUEUED))
+        self.metrics.queued.set_function(lambda: self.store.queued)
         self.metrics.running.set_function(lambda: len(self.pool.runs))
         self.metrics.workers.set_function(lambda: self.pool.worker_count)
         self.metrics.waiting.set_function(lambda: self._events.watcher_count)
@@ -97,7 +97,7 @@ class JobService:
             raise ServiceError(
                 "The service is shutting down. Submit again shortly.", code="shutting_down"
             )
-        if self.store.count(Status.QUEUED) + self._arriving >= self.settings.max_queued:
+        if self.store.queued + self._arriving >= self.settings.max_queued:
             raise ServiceError(
                 f"The queue is full ({self.settings.max_queued} jobs, MSC_MAX_QUEUED). Submit "
                 "again shortly.",
@@ -168,7 +168,7 @@ class JobService:
 
     async def cancel(self, job: Job) -> Job:
         """Stop a job. Cancelling twice is harmless; a job that ended otherwise stays as it is."""
-        if cancelled := await self.store.cancel(job.id):
+        if cancelled := await self.store.cancel(job):
             self._events.finished(cancelled)
             await self.pool.stop_job(job.id)
             return cancelled
@@ -182,13 +182,22 @@ class JobService:
         return job
 
     async def delete(self, job: Job) -> None:
-        # The row first: a crash in between leaves an orphan to sweep, never a job without files.
-        if not await self.store.delete(job.id):
+        if not await self._forget(job.id):
             raise job_not_found()
         self._events.release(job.id)
         await self.pool.stop_job(job.id)
         await remove_tree(self.files(job).directory)
         logger.info("Job deleted", extra={"job_id": job.id})
+
+    async def _forget(self, *job_ids: str) -> int:
+        """Rows go before files: a crash in between leaves orphans to sweep, not broken jobs."""
+        try:
+            return await self.store.delete(*job_ids)
+        except ServiceError:
+            # The disk is too full even to record that, so the files must go first after all.
+            for job_id in job_ids:
+                await remove_tree(self.directory.files(job_id).directory)
+            return await self.store.delete(*job_ids)
 
     async def _keep_house(self) -> None:
         while True:
@@ -202,7 +211,7 @@ class JobService:
     async def _expire(self) -> None:
         cutoff = time.time() - self.settings.retention_seconds
         while expired := self.store.finished_before(cutoff, limit=200):
-            await self.store.delete(*expired)
+            await self._forget(*expired)
             for job_id in expired:
                 await remove_tree(self.directory.files(job_id).directory)
                 logger.info("Job expired", extra={"job_id": job_id})

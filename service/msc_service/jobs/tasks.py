@@ -87,7 +87,6 @@ def run_job(
     from msc_service.analysis import analyse
 
     started = time.perf_counter()
-    report_progress(0.0, "reading")
     tensor = job_input.read(scratch, lazy_from=dask.min_bytes if dask else None)
     read = time.perf_counter()
     with ExitStack() as stack:
@@ -95,7 +94,7 @@ def run_job(
         if dask is not None and not isinstance(tensor.values, np.ndarray):
             from msc_dbscan.distributed import connect
 
-            report_progress(_MARGIN, "connecting")
+            report_progress(_MARGIN, "connecting", at_once=True)
             client = stack.enter_context(connect(dask.address, timeout=dask.timeout))
         result = analyse(
             tensor,
@@ -122,10 +121,9 @@ def share_of_cores(shape: tuple[int, ...], concurrent_jobs: int) -> int:
 
 def _save(result: Result, files: JobFiles, scratch: Path) -> None:
     drafts = JobFiles(scratch)
-    if result.embeddings is not None:
-        np.savez(drafts.embeddings, *result.embeddings)
-        publish(drafts.embeddings, files.embeddings)
+    np.savez(drafts.embeddings, *(result.embeddings or ()))
     drafts.result.write_text(result.to_json(), encoding="utf-8")
+    publish(drafts.embeddings, files.embeddings)
     publish(drafts.result, files.result)
 
 

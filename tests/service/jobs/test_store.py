@@ -54,29 +54,29 @@ def test_each_job_is_claimed_once_and_a_requeued_one_keeps_its_place(store):
     async def claims():
         for job_id in "abc":
             await store.add(_job(job_id))
-        await store.claim()
-        await store.requeue("a", crashed=True)
+        await store.requeue(await store.claim(), crashed=True)
+        assert store.queued == 3
         return await asyncio.gather(*(store.claim() for _ in range(4)))
 
     *jobs, nothing = asyncio.run(claims())
 
     assert [(j.id, j.attempts, j.crashes) for j in jobs] == [("a", 2, 1), ("b", 1, 0), ("c", 1, 0)]
-    assert nothing is None
+    assert (nothing, store.queued) == (None, 0)
 
 
 @pytest.mark.parametrize("first", [Status.SUCCEEDED, Status.FAILED, Status.CANCELLED])
 def test_a_final_state_is_never_left(store, first):
     moves = {
         Status.SUCCEEDED: store.succeed,
-        Status.FAILED: lambda job_id: store.fail(job_id, MSCError("half a pair: \ud800")),
+        Status.FAILED: lambda job: store.fail(job, MSCError("half a pair: \ud800")),
         Status.CANCELLED: store.cancel,
         Status.QUEUED: store.requeue,
     }
 
     async def end_then_move():
         await store.add(_job("a"))
-        await store.claim()
-        return await moves[first]("a"), [await move("a") for move in moves.values()]
+        job = await store.claim()
+        return await moves[first](job), [await move(job) for move in moves.values()]
 
     ended, later = asyncio.run(end_then_move())
 
