@@ -1,0 +1,190 @@
+"""Many small jobs from many clients: once undisturbed, then with workers and the service killed.
+
+python -m benchmarks.load_and_kill [--jobs 2000] [--clients 32] [--kills 20]
+
+Exits with 1 if a job is lost, made twice, or answered differently from the library.
+"""
+
+import argparse
+import multiprocessing
+import random
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import httpx
+import numpy as np
+import psutil
+
+from msc_dbscan import cluster
+from msc_dbscan.datasets import make_planted
+from tests.support.server import PATIENCE_SECONDS, Server, eventually, npy_bytes
+
+Case = tuple[bytes, list[list[int]]]
+
+
+def make_cases(count: int = 50) -> list[Case]:
+    """Different tensors, so that a result served for the wrong job would show."""
+    tensors = [
+        make_planted((30, 30, 30), sizes=(6, 6), strength=120.0, shuffle=True, seed=seed).tensor
+        for seed in range(count)
+    ]
+    return [(npy_bytes(t), [mode.labels.tolist() for mode in cluster(t).modes]) for t in tensors]
+
+
+class Load:
+    """Clients that each submit a job, wait for it and check its result, until none is left."""
+
+    def __init__(self, server: Server, cases: list[Case], jobs: int) -> None:
+        self._server, self._cases = server, cases
+        self._numbers = iter(range(jobs))
+        self._clients: list[Future[None]] = []
+        self.jobs = jobs
+        self.seconds = 0.0
+        self.accepted: list[str] = []
+        self.outcomes: list[str] = []
+
+    @contextmanager
+    def running(self, clients: int) -> Iterator[None]:
+        started = time.perf_counter()
+        with ThreadPoolExecutor(clients) as threads:
+            self._clients = [threads.submit(self._run_client) for _ in range(clients)]
+            yield
+        self.seconds = time.perf_counter() - started
+        for client in self._clients:
+            client.result()
+
+    def wait_until_done(self, share: float) -> None:
+        while len(self.outcomes) < share * self.jobs and not all(c.done() for c in self._clients):
+            time.sleep(0.02)
+
+    def _run_client(self) -> None:
+        # Plain HTTP on loopback: loading certificates for every client would only burn time.
+        options = {"timeout": 90, "trust_env": False, "verify": False}
+        with httpx.Client(base_url=self._server.url, **options) as http:
+            for number in self._numbers:
+                self.outcomes.append(self._run_job(http, number))
+
+    def _run_job(self, http: httpx.Client, number: int) -> str:
+        body, labels = self._cases[number % len(self._cases)]
+        key = {"Idempotency-Key": str(number)}
+        job = _insist(http, "POST", "/v1/jobs", content=body, headers=key).raise_for_status().json()
+        self.accepted.append(job["id"])
+        answer = _insist(http, "GET", f"/v1/jobs/{job['id']}?wait=60")
+        if answer.status_code != 200 or answer.json()["status"] != "succeeded":
+            return "lost"
+        result = _insist(http, "GET", f"/v1/jobs/{job['id']}/result").json()
+        return "right" if [mode["labels"] for mode in result["modes"]] == labels else "wrong"
+
+
+def _insist(http: httpx.Client, method: str, path: str, **options: Any) -> httpx.Response:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while True:
+        try:
+            return http.request(method, path, **options)
+        except httpx.TransportError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.2)
+
+
+def strike(server: Server, number: int, chance: random.Random) -> None:
+    """In turn: a worker, the whole service, a worker, the web process alone."""
+    if number % 2 == 0:
+        with suppress(psutil.NoSuchProcess):
+            chance.choice(
+                [p for p in server.descendants() if p.ppid() != server.process.pid]
+            ).kill()
+        return
+    if number % 4 == 3:
+        server.process.kill()
+        server.process.wait()
+    server.kill()
+    server.start()
+
+
+def memory_mib(server: Server) -> tuple[float, float]:
+    """The web process, and all other processes together, with shared pages counted once."""
+    processes = [psutil.Process(server.process.pid), *server.descendants()]
+    web, *others = (process.memory_full_info().pss / 2**20 for process in processes)
+    return web, sum(others)
+
+
+def poll_until_told(url: str, pipe: Connection) -> None:
+    """Time polls from a process of its own, where the clients' threads cannot delay the clock."""
+    seconds = []
+    with httpx.Client(base_url=url, trust_env=False) as http:
+        pipe.send("ready")
+        job_id = pipe.recv()
+        while not pipe.poll(0.02):
+            seconds.append(
+                http.get(f"/v1/jobs/{job_id}").raise_for_status().elapsed.total_seconds()
+            )
+    pipe.send(seconds)
+
+
+def run_undisturbed(server: Server, load: Load, clients: int) -> None:
+    context = multiprocessing.get_context("spawn")
+    pipe, other_end = context.Pipe()
+    context.Process(target=poll_until_told, args=(server.url, other_end), daemon=True).start()
+    pipe.recv()
+    memory = []
+    with load.running(clients):
+        pipe.send(eventually(lambda: load.accepted)[0])
+        for quarter in range(1, 5):
+            load.wait_until_done(quarter / 4)
+            memory.append(memory_mib(server))
+        pipe.send("stop")
+    polls = pipe.recv()
+    median, worst = 1e3 * np.percentile(polls, [50, 99])
+    print(f"  {len(polls)} polls: median {median:.0f} ms, 99th percentile {worst:.0f} ms")
+    for name, sizes in zip(("web process", "workers"), zip(*memory, strict=True), strict=True):
+        print(f"  MiB after each quarter, {name}: " + ", ".join(f"{size:.0f}" for size in sizes))
+
+
+def run_with_kills(server: Server, load: Load, clients: int, kills: int) -> None:
+    chance = random.Random(0)
+    with load.running(clients):
+        for number in range(kills):
+            load.wait_until_done((number + 1) / (kills + 1))
+            time.sleep(chance.uniform(0, 0.05))
+            strike(server, number, chance)
+
+
+def report(server: Server, load: Load) -> bool:
+    tally = {name: load.outcomes.count(name) for name in ("right", "wrong", "lost")}
+    tally["made twice"] = len(list(server.data_dir.glob("jobs/*"))) - len(set(load.accepted))
+    tally["temporary files"] = len(list(server.data_dir.glob("spool/*")))
+    counts = ", ".join(f"{name} {count}" for name, count in tally.items())
+    print(f"  {load.jobs / load.seconds:.0f} jobs/s; {counts}")
+    return tally.pop("right") == load.jobs and not any(tally.values())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=2000)
+    parser.add_argument("--clients", type=int, default=32)
+    parser.add_argument("--kills", type=int, default=20)
+    options = parser.parse_args()
+    cases = make_cases()
+    passed = True
+    for kills in sorted({0, options.kills}):
+        with tempfile.TemporaryDirectory() as path, Server(Path(path), workers="") as server:
+            print(f"{options.jobs} jobs of 30³, {options.clients} clients, {kills} kills")
+            load = Load(server, cases, options.jobs)
+            if kills:
+                run_with_kills(server, load, options.clients, kills)
+            else:
+                run_undisturbed(server, load, options.clients)
+            passed &= report(server, load)
+    return 0 if passed else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
