@@ -1,5 +1,7 @@
 """The significance of blocks that a search proposes."""
 
+from dataclasses import dataclass
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -10,15 +12,30 @@ from msc_dbscan._scores import Scores
 from msc_dbscan._tensor import Floats, Spans, Tensor, sub_cube, within
 
 
+@dataclass(frozen=True)
+class Finding:
+    """A block that noise cannot explain."""
+
+    block: Block
+    total: float
+    """The signed sum of its scores."""
+    margin: float
+    """-ln of its p-value."""
+
+    @property
+    def z_score(self) -> float:
+        return self.total / sqrt(self.block.cells)
+
+
 def significant(
     proposals: list[tuple[Block, float]],
     tensor: Tensor,
     scores: Scores,
     shape: tuple[int, int, int],
-) -> list[tuple[Block, float, float]]:
-    """The blocks that noise cannot explain, as (block, sum, margin), by falling margin.
+) -> list[Finding]:
+    """Of blocks with their signed sums, those that noise cannot explain, by falling margin.
 
-    `tensor` holds their scores, and may be a part of a tensor of `shape`. The margin is -ln p.
+    `tensor` holds their scores, and may be a part of a tensor of `shape`.
     """
     # Missing cells can raise the evidence above this normal estimate, but hardly fourfold.
     hopeful = [
@@ -47,8 +64,8 @@ def significant(
                 loudness *= around_squares / around_cells
         margin = evidence / max(loudness, 1.0) - block.selection_cost(shape)
         if margin >= LEAST_MARGIN:
-            passed.append((block, total, margin))
-    return sorted(passed, key=lambda entry: -entry[2])
+            passed.append(Finding(block, total, margin))
+    return sorted(passed, key=lambda entry: -entry.margin)
 
 
 def _audit_tile(

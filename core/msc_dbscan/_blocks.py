@@ -39,6 +39,19 @@ class Block:
         factor[self.indices[axis]] = self.signs[axis]
         return factor
 
+    def overlaps(self, other: "Block") -> list[int]:
+        """How many slices the two share on each axis."""
+        return [
+            len(np.intersect1d(mine, theirs, assume_unique=True))
+            for mine, theirs in zip(self.indices, other.indices, strict=True)
+        ]
+
+    def with_slices(self, axis: int, slices: Indices, signs: Floats) -> "Block":
+        indices, all_signs = list(self.indices), list(self.signs)
+        indices[axis], first = np.unique(np.concatenate([indices[axis], slices]), return_index=True)
+        all_signs[axis] = np.concatenate([all_signs[axis], signs])[first]
+        return Block(indices, all_signs)
+
 
 def placement_cost(indices: list[Indices], shape: tuple[int, int, int]) -> float:
     """For each axis: a size, the slices, and whether signs vary. Then one overall sign."""

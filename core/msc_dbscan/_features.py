@@ -8,15 +8,15 @@ import numpy as np
 
 from msc_dbscan._algebra import project, unfolding_spectrum
 from msc_dbscan._search import with_constant
-from msc_dbscan._tensor import Floats, Spans, Tensor
+from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
 
 _MOST_COMPONENTS = 40
 _SPARE_COMPONENTS = 2
 
 
 @dataclass(frozen=True)
-class Features:
-    """Of one mode."""
+class Products:
+    """The inner products of one mode's slices."""
 
     factor: Floats
     """(m, k) Its products approximate those of the slices, exactly on a short axis."""
@@ -24,6 +24,15 @@ class Features:
     """(m,) Each slice's product with itself."""
     cells: int
     """How many a slice has."""
+
+
+@dataclass(frozen=True)
+class Features:
+    """Of one mode."""
+
+    products: Products
+    related: bool
+    """Whether whole slices resemble one another more than noise would."""
     resolved: Floats
     """(m, r) Coordinates in the directions that exceed the noise, scaled so that noise is 1."""
 
@@ -78,13 +87,59 @@ def slice_features(tensor: Tensor) -> list[Features]:
     rounding = 1e-13 * energy / min(cells)
     noise = sqrt(max(variance, rounding)) or 1.0
     factors = [vectors * np.sqrt(values) / noise for values, vectors in spectra]
+    products = list(map(Products, factors, (each / noise**2 for each in energies), cells))
     whole = list(map(_Spectrum.of, factors, cells))
-    features = []
-    for axis, projected in enumerate(_projected_coordinates(tensor, whole, noise)):
-        # Projection loses what is not of low rank in the other modes.
-        resolved = max(whole[axis].resolved(whole[axis].rank()), projected, key=_information)
-        features.append(Features(factors[axis], energies[axis] / noise**2, cells[axis], resolved))
-    return features
+    # Slices of unequal energy raise the spectrum too, without resembling one another.
+    related = [_are_related(products, axis) for axis in range(3)]
+    ranks = [whole[axis].rank() if related[axis] else 0 for axis in range(3)]
+    projected = _projected_coordinates(tensor, whole, ranks, noise)
+    return [
+        Features(
+            products[axis],
+            related[axis],
+            _better(projected[axis], whole[axis].resolved(ranks[axis])),
+        )
+        for axis in range(3)
+    ]
+
+
+def _are_related(products: Sequence[Products], axis: int) -> bool:
+    """Test the correlations of the slices, which do not depend on how loud each one is."""
+    mode = products[axis]
+    centred = mode.factor - mode.factor.mean(axis=0)
+    energies = mode.energies + (np.square(centred) - np.square(mode.factor)).sum(axis=1)
+    values, _ = _hollow_spectrum(_divide_rows(centred, energies))
+    # Where some cells of a slice are noisier than others, it has in effect fewer.
+    cells = float(mode.cells)
+    for other in other_axes(axis):
+        cells /= max(_unevenness(products[other].energies), 1.0)
+    edge = _noise_edge(len(centred), max(cells, 1.0)) ** 2 / max(cells, 1.0) - 1.0
+    return bool(values[0] > 1.05 * edge)
+
+
+def _unevenness(energies: Floats) -> float:
+    return float(np.mean(np.square(energies / (energies.mean() or 1.0))))
+
+
+def _divide_rows(factor: Floats, energies: Floats) -> Floats:
+    """Divide by the root of each energy. A row of no energy, up to rounding, becomes zero."""
+    kept = np.where(energies > 1e-13 * energies.max(), energies, np.inf)
+    return np.asarray(factor / np.sqrt(kept)[:, None])
+
+
+def _hollow_spectrum(factor: Floats) -> tuple[Floats, Floats]:
+    """Eigenpairs, descending, of `factor @ factor.T` without its diagonal, within its span."""
+    basis, inner = np.linalg.qr(factor)
+    own = np.square(factor).sum(axis=1)
+    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (own[:, None] * basis))
+    return values[::-1], basis @ vectors[:, ::-1]
+
+
+def _better(projected: Floats, whole: Floats) -> Floats:
+    """Projection sheds noise, but loses whatever is not of low rank in the other modes."""
+    rank = whole.shape[1]
+    doubt = 0.5 * rank if rank <= projected.shape[1] else 0.0
+    return whole if _information(whole) > _information(projected) + doubt else projected
 
 
 def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
@@ -92,7 +147,7 @@ def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
     return [fibres.sum(axis=1), fibres.sum(axis=0), np.einsum("ijk,ijk->k", tile, tile)]
 
 
-def _noise_edge(rows: int, columns: int) -> float:
+def _noise_edge(rows: int, columns: float) -> float:
     """What the top singular value of unit noise exceeds about once in a thousand times."""
     root_rows, root_columns = sqrt(rows), sqrt(columns)
     return float(root_rows + root_columns + 1.8 * (1 / root_rows + 1 / root_columns) ** (1 / 3))
@@ -114,14 +169,17 @@ def _noise_variance(values: Floats, energy: float, rows: int, columns: int) -> f
 
 
 def _projected_coordinates(
-    tensor: Tensor, whole: Sequence[_Spectrum], noise: float
+    tensor: Tensor, whole: Sequence[_Spectrum], ranks: Sequence[int], noise: float
 ) -> list[Floats]:
     """Project each slice on the other modes' leading subspaces, which sheds most of the noise.
 
     The first sweeps carry spare directions, in which signal too faint for an unfolding can grow.
     Noise grows there too, so a direction must then exceed what a fit to noise alone reaches.
     """
-    bases = [_basis(spectrum, spectrum.rank() + _SPARE_COMPONENTS) for spectrum in whole]
+    bases = [
+        _basis(spectrum, rank + _SPARE_COMPONENTS)
+        for spectrum, rank in zip(whole, ranks, strict=True)
+    ]
     fitted_noise = sum(map(sqrt, tensor.shape)) + 3.0
     coordinates = []
     for sweep in range(5):
@@ -129,7 +187,7 @@ def _projected_coordinates(
             matrix = project(tensor, axis, bases).reshape(tensor.shape[axis], -1) / noise
             spectrum = _Spectrum.of(matrix, matrix.shape[1])
             if sweep < 2:
-                rank = max(spectrum.rank(fitted_noise), whole[axis].rank()) + _SPARE_COMPONENTS
+                rank = max(spectrum.rank(fitted_noise), ranks[axis]) + _SPARE_COMPONENTS
             else:
                 rank = spectrum.rank(fitted_noise if sweep == 2 else 0.0)
             bases[axis] = _basis(spectrum, rank)
@@ -147,7 +205,7 @@ def _information(coordinates: Floats) -> float:
     return float(np.log(np.maximum(np.square(coordinates).mean(axis=0), 1.0)).sum())
 
 
-def shapes(features: Features, *, directions: bool, least_rank: int = 0) -> Floats:
+def shapes(products: Products, *, directions: bool, least_rank: int = 0) -> Floats:
     """Coordinates from the slices' products with one another, and not with themselves.
 
     Without the diagonal, a slice that is merely noisy or sparse resembles nothing. With
@@ -155,21 +213,16 @@ def shapes(features: Features, *, directions: bool, least_rank: int = 0) -> Floa
     otherwise the mean slice is taken away.
     """
     if directions:
-        norms = np.sqrt(features.energies)
-        factor = features.factor / np.where(norms > 0, norms, np.inf)[:, None]
-        unseen = float(np.count_nonzero(norms) - np.vdot(factor, factor))
+        factor = _divide_rows(products.factor, products.energies)
+        energy = float(np.count_nonzero(factor.any(axis=1)))
     else:
-        factor = features.factor - features.factor.mean(axis=0)
-        unseen = float(features.energies.sum() - np.vdot(features.factor, features.factor))
-    basis = np.linalg.qr(factor)[0]
-    own = np.square(factor).sum(axis=1)
-    inner = basis.T @ factor
-    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (own[:, None] * basis))
-    values, vectors = values[::-1], basis @ vectors[:, ::-1]
-    length, cells = len(factor), features.cells
-    spectrum = np.linalg.eigvalsh(inner @ inner.T)[::-1]
-    variance = _noise_variance(spectrum, float(own.sum()) + unseen, length, cells)
-    edge = max(variance * (_noise_edge(length, cells) ** 2 - cells), 1e-10 * own.sum())
+        mean = products.factor.mean(axis=0)
+        factor = products.factor - mean
+        energy = float(products.energies.sum() - len(factor) * mean @ mean)
+    values, vectors = _hollow_spectrum(factor)
+    length, cells = len(factor), products.cells
+    variance = _noise_variance(np.linalg.eigvalsh(factor.T @ factor)[::-1], energy, length, cells)
+    edge = max(variance * (_noise_edge(length, cells) ** 2 - cells), 1e-10 * energy)
     rank = min(int(np.sum(values > edge)), _MOST_COMPONENTS)
     rank = max(rank, min(least_rank, int(np.sum(values > 0))))
     coordinates = vectors[:, :rank] * np.sqrt(values[:rank])
@@ -177,5 +230,4 @@ def shapes(features: Features, *, directions: bool, least_rank: int = 0) -> Floa
 
 
 def unit_rows(matrix: Floats) -> Floats:
-    norms = np.linalg.norm(matrix, axis=1, keepdims=True)
-    return np.asarray(matrix / np.where(norms > 1e-7 * norms.max(), norms, np.inf))
+    return _divide_rows(matrix, np.square(matrix).sum(axis=1))

@@ -28,7 +28,7 @@ _CHOOSING_SLICES = 2000
 _REFERENCE_SLICES = 400
 _REFERENCE_CLOUDS = 8
 _CLEAR_SILHOUETTE = 0.7
-_WEAK_SILHOUETTE = 0.25
+_WEAK_EXCESS = 0.25
 
 
 @dataclass(frozen=True)
@@ -43,30 +43,36 @@ class Grouping:
 
 def find_groups(features: Features, count: int | None) -> Grouping:
     """Group the slices of one mode, into `count` groups if that is given."""
-    length = len(features.factor)
+    length = len(features.resolved)
     drawn = np.sort(np.random.default_rng(0).permutation(length)[:_CHOOSING_SLICES])
     resolved = features.resolved
     labels = _groups_in_noise(resolved[drawn]) if resolved.shape[1] else None
+    if labels is not None and not features.related and np.bincount(labels).min() == 1:
+        # Faint groups are wide. Lone slices that resemble nothing are a heavy tail's doing.
+        labels = None
     if labels is not None and count in (None, labels.max() + 1):
         return _extended(Grouping(resolved, labels), drawn)
-    best, best_excess = Grouping(resolved, np.zeros(len(drawn), np.intp)), -np.inf
-    spaces = [
-        (shapes(features, directions=directions, least_rank=(count or 1) - 1), directions)
-        for directions in (False, True)
-    ]
+    ungrouped = Grouping(resolved, np.zeros(length, np.intp))
+    if count == 1 or (count is None and not features.related):
+        return ungrouped
+    best, best_excess = ungrouped, -np.inf
+    least_rank = (count or 1) - 1
+    spaces = [(shapes(features.products, directions=False, least_rank=least_rank), False)]
+    directions = shapes(features.products, directions=True, least_rank=least_rank)
+    if directions.shape[1] > 1:
+        spaces.append((directions, True))
     if count is not None and _scatters_like_noise(resolved, count):
         spaces = [(resolved, False)]
-    for points, directions in spaces:
-        if points.shape[1] and length > 1 and count != 1:
-            labels, excess = _groups_above_reference(points[drawn], directions, count)
+    for points, on_sphere in spaces:
+        if points.shape[1]:
+            labels, excess = _groups_above_reference(points[drawn], on_sphere, count)
             if labels is not None and excess > best_excess:
                 best, best_excess = Grouping(points, labels), excess
-    if not best.labels.any():
-        return replace(best, labels=np.zeros(length, np.intp))
+    if best is ungrouped:
+        return ungrouped
     if count is None:
         best = replace(best, labels=_split_clear_groups(best.points[drawn], best.labels))
-    weak = silhouette(best.points[drawn], best.labels) < _WEAK_SILHOUETTE
-    return _extended(replace(best, weak=weak), drawn)
+    return _extended(replace(best, weak=best_excess < _WEAK_EXCESS), drawn)
 
 
 def _extended(grouping: Grouping, drawn: Indices) -> Grouping:
@@ -88,33 +94,44 @@ def _scatters_like_noise(points: Floats, count: int) -> bool:
     return scatter(points, labels) <= 2.0 * points.shape[1] * (len(points) - count)
 
 
+def _is_noise(squares: float, freedom: int) -> bool:
+    """A chi-squared test, lenient because the noise level is itself an estimate."""
+    return squares <= 1.25 * freedom + 3 * sqrt(2 * freedom)
+
+
 def _groups_in_noise(points: Floats) -> Indices | None:
-    """The best mixture of unit normals, if it is a true account of the points."""
+    """The best mixture of round normals, if they are no wider than the noise and truly apart."""
     length, rank = points.shape
     group_cost = (rank + 1) / 2 * log(length) + 2.0
-    best, best_cost = np.zeros(length, np.intp), float(np.square(points).sum()) / 2
+
+    def cost(labels: Indices) -> float:
+        sizes, squares = np.bincount(labels), scatter(points, labels)
+        variance = max(squares / ((length - len(sizes)) * rank), 1.0)
+        misfit = squares / variance + points.size * log(variance)
+        # Groups wider than the noise may win, but must win clearly.
+        misfit += 0.0 if _is_noise(squares, (length - len(sizes)) * rank) else 0.1 * length + 5
+        return float(misfit / 2 - sizes @ np.log(sizes / length) + (len(sizes) - 1) * group_cost)
+
+    best = np.zeros(length, np.intp)
+    best_cost = cost(best)
     for cut in ward_cuts(points, min(length - 1, _MOST_GROUPS)):
-        if cut.max() * group_cost > best_cost:
+        if cut.max() * group_cost > best_cost or cut.max() > 2 * best.max() + 20:
             break
         labels = settle(points, cut)
-        sizes = np.bincount(labels)
-        cost = scatter(points, labels) / 2 - sizes @ np.log(sizes / length)
-        cost += labels.max() * group_cost
-        if cost < best_cost:
-            best, best_cost = labels, cost
+        if (labels_cost := cost(labels)) < best_cost:
+            best, best_cost = labels, labels_cost
     sizes, centres = np.bincount(best), centres_of(points, best)
-    if np.sum(sizes > 1) < 2 or np.sum(sizes == 1) > length / 4:
+    if np.sum(sizes > 1) < 2 or np.sum(sizes == 1) > max(length / 10, 1):
         return None
-    freedom = length - len(sizes)
-    widest = np.linalg.norm(points - centres[best], 2)
-    if widest > 1.3 * (sqrt(freedom) + sqrt(rank)) + 1.0:
-        return None
+    squares, freedom = scatter(points, best), (length - len(sizes)) * rank
     # A continuum can be tiled with unit normals too. Its tiles touch, and outnumber its dimensions.
     gaps = squared_distances(centres, centres) + np.diag(np.full(len(sizes), np.inf))
-    if np.mean(gaps.min(axis=1) >= 6.0**2) >= 2 / 3:
+    if _is_noise(squares, freedom) and np.mean(gaps.min(axis=1) >= 6.0**2) >= 2 / 3:
         return best
-    if len(sizes) > 2 * rank + 1:
+    if len(sizes) > 2 * rank + 1 or squares > 2 * freedom:
         return None
+    width = sqrt(max(squares / freedom, 1.0))
+    points, centres = points / width, centres / width
     mixture = logsumexp(np.log(sizes / length) - squared_distances(points, centres) / 2, axis=1)
     variances = np.maximum(points.var(axis=0), 1.0)
     # The better of a normal and a flat cloud; the constant is the entropy between them.
@@ -160,7 +177,7 @@ def _groups_above_reference(
             return labels, -1e9
         reference = _reference(points, directions, min(count, _MOST_GROUPS))[0][-1]
         return labels, (silhouette(points, labels) - reference) / max(1.0 - reference, 0.05)
-    found = _silhouettes(points, min(len(points) // 2, _MOST_GROUPS // 2 + len(points) // 200))
+    found = _silhouettes(points, min(max(len(points) // 3, 2), _MOST_GROUPS // 2))
     scores = np.array([score for _, score in found])
     if not found or scores.max() < least_silhouette:
         return None, 0.0

@@ -5,7 +5,7 @@ of the codes, so that leaving the found blocks out of the ranking takes no new s
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import prod, sqrt
 from typing import Any
 
@@ -163,8 +163,13 @@ def decode(codes: Codes, spans: Spans | list[Indices], scores: Scores, mask: Mas
     return out
 
 
-def count_codes(codes: Codes, spans: Spans, mask: Mask) -> Floats:
-    """The histogram of a tile's cells outside `mask`."""
+def score_outside(codes: Tensor, mask: Mask) -> tuple[Scores, Tensor]:
+    """Rank the cells outside `mask` among themselves. Returns the scores, and a view of them."""
+    scores = Scores(np.sum([counts for _, counts in codes.map(_count_codes, mask)], axis=0))
+    return scores, codes.decoded(partial(decode, scores=scores, mask=mask))
+
+
+def _count_codes(codes: Codes, spans: Spans, mask: Mask) -> Floats:
     counts = np.zeros(ABSENT + 1)
     _count_tile(np.ascontiguousarray(codes), *mask.on(spans), counts)
     return counts
