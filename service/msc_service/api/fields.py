@@ -51,7 +51,7 @@ class Fields:
             # Browsers send a blank for every field that was left alone.
             if value is None or value == "":
                 continue
-            if self._values.setdefault(name, value) != value:
+            if str(self._values.setdefault(name, value)) != str(value):
                 raise InvalidParameterError(f"{name} is given twice, with different values.")
 
     def parameters(self) -> Parameters:

@@ -34,6 +34,7 @@ FORMS = {
     "multipart with blanks": {"files": {"file": NPY}, "data": EPSILON | {"variable": ""}},
     "multipart and query": {"files": {"file": NPY}, "params": EPSILON},
     "nested": {"json": NESTED | EPSILON},
+    "JSON and query agreeing": {"json": NESTED | EPSILON, "params": EPSILON},
     "flat": {"json": FLAT | EPSILON},
     "JSON as curl labels it": {"content": json.dumps(NESTED | EPSILON), "headers": CURL_DEFAULT},
 }
