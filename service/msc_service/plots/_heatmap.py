@@ -12,14 +12,19 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from msc_service.plots._order import Order
-from msc_service.plots._sheet import HEADING_HEIGHT, PANEL_WIDTH, Panel, widest
+from msc_service.plots._sheet import (
+    HEADING_HEIGHT,
+    PANEL_WIDTH,
+    Panel,
+    fit_across,
+    fit_down,
+    widest,
+)
 from msc_service.plots._style import INK, PLAIN, SMALL, cluster_colour
 
 _STRIP = 0.07
 _TOP = HEADING_HEIGHT + 0.24
 _RIGHT = 0.42
-# Labels that take more than this share of their room are turned, so that they do not touch.
-_UPRIGHT_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,12 @@ class Frame:
     def side(self) -> float:
         return PANEL_WIDTH - self.left - _RIGHT
 
-    @property
-    def scale_top(self) -> float:
-        return _TOP + self.side + self.label_width + 0.42
+    def scale_top(self, *, labels_turned: bool) -> float:
+        return _TOP + self.side + (self.label_width if labels_turned else 0.15) + 0.42
 
     @property
     def height(self) -> float:
-        return self.scale_top + 0.52
+        return self.scale_top(labels_turned=True) + 0.48
 
 
 @dataclass(frozen=True)
@@ -76,21 +80,18 @@ def draw_heatmap(
         aspect="auto",
         interpolation="nearest",
     )
-    crowded = widest(columns.ticks.values()) > _UPRIGHT_SHARE * frame.side / len(columns.ticks)
-    for ruler, order, turned in ((axes.xaxis, columns, crowded), (axes.yaxis, rows, False)):
-        ticks = order.ticks
-        ruler.set_ticks(
-            [place + 0.5 for place in ticks],
-            list(ticks.values()),
-            size=min(SMALL, 0.9 * 72 * frame.side / len(ticks)),
-            rotation=90 if turned else 0,
-            **PLAIN,
-        )
+    across = fit_across(columns.ticks.values(), frame.side)
+    down = fit_down(len(rows.ticks), frame.side), 0
+    for ruler, order, (size, turn) in ((axes.xaxis, columns, across), (axes.yaxis, rows, down)):
+        middles = [place + 0.5 for place in order.ticks]
+        ruler.set_ticks(middles, list(order.ticks.values()), size=size, rotation=turn, **PLAIN)
         ruler.set_label_text(order.caption, **PLAIN)
     _mark_clusters(axes, frame, rows, columns)
 
-    bar_axes = panel.add_axes(frame.left, frame.scale_top, frame.side, 0.08)
-    bar = panel.sheet.colorbar(image, bar_axes, orientation="horizontal", ticks=MaxNLocator(5))
+    bar_top = frame.scale_top(labels_turned=across[1] > 0)
+    bar_axes = panel.add_axes(frame.left, bar_top, frame.side, 0.08)
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10])
+    bar = panel.sheet.colorbar(image, bar_axes, orientation="horizontal", ticks=ticks)
     bar.set_label(scale.label, size=SMALL, labelpad=2, **PLAIN)
     bar_axes.set_xlim(*scale.limits)
     return axes

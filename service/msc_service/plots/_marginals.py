@@ -9,8 +9,15 @@ from numpy.typing import NDArray
 
 from msc_dbscan import Mode, MSCError, Result
 from msc_service._text import counted
-from msc_service.plots._order import MAX_LABELLED
-from msc_service.plots._sheet import HEADING_HEIGHT, PANEL_WIDTH, chosen_axes, new_sheet, widest
+from msc_service.plots._order import labels_every_slice
+from msc_service.plots._sheet import (
+    HEADING_HEIGHT,
+    PANEL_WIDTH,
+    chosen_axes,
+    fit_across,
+    new_sheet,
+    widest,
+)
 from msc_service.plots._style import (
     MUTED,
     PALETTE,
@@ -24,6 +31,7 @@ from msc_service.plots._style import (
 
 _LEFT, _TOP, _HEIGHT = 0.72, HEADING_HEIGHT + 0.3, 2.1
 _WIDTH = PANEL_WIDTH - _LEFT - 0.3
+_LONG_AXIS = 500
 
 
 def plot_marginals(result: Result, *, axis: int | None = None) -> Figure:
@@ -49,8 +57,8 @@ def plot_marginals(result: Result, *, axis: int | None = None) -> Figure:
 
 def _labels(mode: Mode) -> list[str]:
     """A label for every slice, or none where there is no room for them all."""
-    count = len(mode.labels)
-    return [slice_label(mode, index) for index in range(count)] if count <= MAX_LABELLED else []
+    count = len(mode.labels) if labels_every_slice(mode) else 0
+    return [slice_label(mode, index) for index in range(count)]
 
 
 def _draw(axes: Axes, mode: Mode) -> None:
@@ -71,42 +79,55 @@ def _draw(axes: Axes, mode: Mode) -> None:
             linewidths=0,
             zorder=3,
             clip_on=False,
-            rasterized=count > 1000,
+            rasterized=count > _LONG_AXIS,
         )
     if mode.diagnostics.gap and mode.diagnostics.msc_indices:
         _mark_gap(axes, values)
 
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlim(0.5 - 0.02 * count, count + 0.5 + 0.02 * count)
-    if values.min() >= 0:
-        axes.set_ylim(0, 1.06 * values.max() or 1)
+    # From zero, unless the values are bunched; but mere rounding is not worth zooming in on.
+    if values.min() >= 0 and not 0.5 * values.max() < values.min() < 0.98 * values.max():
+        top = values.max() or 1
+        axes.set_ylim(-0.04 * top, 1.06 * top)
     axes.set_ylabel("summed similarity")
-    axes.yaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.ticklabel_format(axis="y", useOffset=False)
     if names := _labels(mode):
-        turned = widest(names) > 0.8 * _WIDTH / count
+        size, rotation = fit_across(names, _WIDTH)
         ordered = [names[index] for index in ranking]
-        axes.set_xticks(ranks, ordered, rotation=90 if turned else 0, **PLAIN)
+        axes.set_xticks(ranks, ordered, size=size, rotation=rotation, **PLAIN)
         axes.set_xlabel("slices, largest marginal first")
+    elif count > _LONG_AXIS and np.count_nonzero(clustered) < count / 10:
+        # On a linear scale, the few slices that matter would fall on one vertical line.
+        axes.set(xscale="log", xlim=(0.8, 1.2 * count), xlabel="rank of the slice (log scale)")
+        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+        axes.minorticks_off()
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         axes.set_xlabel("rank of the slice")
-    _add_legend(axes, mode)
+    if mode.clusters:
+        _add_legend(axes, mode)
 
 
 def _mark_gap(axes: Axes, descending: NDArray[np.float64]) -> None:
     above = int(np.argmax(-np.diff(descending)))
     high, low = descending[above : above + 2]
-    axes.axhspan(low, high, color="#e9edf3", lw=0)
+    axes.axhspan(low, high, color="#f0f3f7", lw=0)
     # The corner that the falling curve leaves empty.
-    x, side = (0.98, "right") if above < len(descending) / 2 else (0.03, "left")
+    early = above < len(descending) / 2
+    x, side = (0.98, "right") if early else (0.03, "left")
+    y, level = (low + high) / 2, "center"
+    if high - low < 0.08 * descending[0]:
+        y, level = (high, "bottom") if early else (low - 0.01 * descending[0], "top")
     axes.text(
         x,
-        (low + high) / 2,
+        y,
         f"widest gap, {high - low:.3g}",
         transform=axes.get_yaxis_transform(),
         ha=side,
-        va="center",
+        va=level,
         size=SMALL,
         color=MUTED,
     )
@@ -119,7 +140,7 @@ def _add_legend(axes: Axes, mode: Mode) -> None:
         for label in range(min(count, len(PALETTE)))
     }
     if count > len(PALETTE):
-        entries[len(PALETTE) - 1] += f" … {count - 1}"
+        entries[len(PALETTE) - 1] += ", then repeating"
     if (mode.labels < 0).any():
         entries[-1] = "none" if count > 2 else "in no cluster"
     dots = [Line2D([], [], ls="", marker="o", ms=5, mew=0, c=cluster_colour(n)) for n in entries]
@@ -133,6 +154,6 @@ def _add_legend(axes: Axes, mode: Mode) -> None:
         fontsize=SMALL,
         handlelength=0.7,
         handletextpad=0.3,
-        columnspacing=0.9,
+        columnspacing=0.7,
         borderaxespad=0,
     )

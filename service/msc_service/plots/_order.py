@@ -10,8 +10,8 @@ from msc_dbscan import Mode, Result
 from msc_service.plots._style import axis_title, slice_label
 
 MAX_SHOWN = 300
-MAX_LABELLED = 30
-_SPARSE_LABELS = 12
+MAX_OUTLINED = 10
+_LEAST_BACKGROUND = 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +33,9 @@ class Order:
     @property
     def ticks(self) -> dict[int, str]:
         """Position to label, for every slice or, where they would collide, for a few."""
-        count = len(self) if len(self) <= MAX_LABELLED else _SPARSE_LABELS
-        positions = _evenly(np.arange(len(self)), count).tolist()
+        few = 20 if self.mode.slice_names else 8
+        steps = (step for step in (2, 5, 10, 20, 25, 50) if len(self) <= few * step)
+        positions = range(0, len(self), 1 if labels_every_slice(self.mode) else next(steps))
         return {place: slice_label(self.mode, self.indices[place]) for place in positions}
 
     @property
@@ -48,15 +49,24 @@ class Order:
         return np.flatnonzero(np.isin(self.indices, indices))
 
 
+def labels_every_slice(mode: Mode) -> bool:
+    """Names are worth some crowding; bare indices are not."""
+    return len(mode.labels) <= (32 if mode.slice_names else 16)
+
+
 def order_slices(result: Result, axis: int, limit: int = MAX_SHOWN) -> Order:
-    """Order a mode by cluster, sampling each cluster evenly where there are over `limit` slices."""
+    """Order a mode by cluster, sampling it where it has over `limit` slices."""
     mode = result.modes[axis]
     rank = np.where(mode.labels < 0, len(mode.clusters), mode.labels)
     # Slices shared with a weaker tricluster go last in their cluster, next to that tricluster.
-    weakest_block = np.zeros(len(rank), dtype=int)
-    for number, block in enumerate(result.triclusters):
-        weakest_block[block.indices[axis]] = number
-    ordered = np.lexsort((weakest_block, rank))
+    slices = np.arange(len(rank))
+    inside = [np.isin(slices, block.indices[axis]) for block in result.triclusters[:MAX_OUTLINED]]
+    ordered = np.lexsort((*reversed(inside), rank))
+    if len(ordered) > limit:
+        clustered = ordered[: np.count_nonzero(mode.labels >= 0)]
+        # Enough background to judge the clusters against, and not so much that it dwarfs them.
+        background = _background(mode, min(limit, max(_LEAST_BACKGROUND, len(clustered))))
+        ordered = np.concatenate([clustered, background])
     if len(ordered) > limit:
         groups = np.split(ordered, np.flatnonzero(np.diff(rank[ordered])) + 1)
         quotas = _quotas(np.array([len(group) for group in groups]), limit)
@@ -64,8 +74,17 @@ def order_slices(result: Result, axis: int, limit: int = MAX_SHOWN) -> Order:
     return Order(mode, ordered)
 
 
+def _background(mode: Mode, count: int) -> NDArray[np.intp]:
+    """Slices in no cluster, largest marginal first. The nearest misses are all kept."""
+    rest = np.flatnonzero(mode.labels < 0)
+    if mode.diagnostics.marginals is not None:
+        rest = rest[np.argsort(-mode.diagnostics.marginals[rest], kind="stable")]
+    near = count // 2
+    return np.concatenate([rest[:near], _evenly(rest[near:], count - near)])
+
+
 def _quotas(sizes: NDArray[np.intp], limit: int) -> NDArray[np.intp]:
-    """Share `limit` by size, after a floor that keeps 10 slices among 20,000 in sight."""
+    """Share `limit` by size, after a floor that keeps small clusters in sight."""
     floors = np.minimum(sizes, max(1, limit // (2 * len(sizes))))
     spare = max(0, limit - floors.sum())
     shares = np.cumsum(sizes - floors) * spare // max(1, (sizes - floors).sum())

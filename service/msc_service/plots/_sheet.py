@@ -6,7 +6,7 @@ drawn separately line up when they are shown side by side.
 
 import io
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ from msc_service.plots._style import MUTED, PLAIN, SMALL, house_style, sentence
 
 PANEL_WIDTH = 4.4
 HEADING_HEIGHT = 0.62
+_LEAST_SIZE = 6.0
 
 
 class Sheet(Figure):
@@ -44,7 +45,8 @@ class Panel:
     def add_heading(self, title: str, subtitle: str) -> None:
         wide, high = self.sheet.get_size_inches()
         left = (self.offset + 0.14) / wide
-        self.sheet.text(left, 1 - 0.27 / high, sentence(title), size=10, weight="bold", **PLAIN)
+        size = min(10, SMALL * (PANEL_WIDTH - 0.3) / widest([title], weight="bold"))
+        self.sheet.text(left, 1 - 0.27 / high, sentence(title), size=size, weight="bold", **PLAIN)
         self.sheet.text(left, 1 - 0.46 / high, sentence(subtitle), color=MUTED, **PLAIN)
 
 
@@ -59,12 +61,26 @@ def new_sheet(axes: list[int], height: float) -> tuple[Sheet, list[Panel]]:
     return sheet, [Panel(sheet, axis, PANEL_WIDTH * place) for place, axis in enumerate(axes)]
 
 
-def widest(labels: Iterable[str]) -> float:
+def widest(labels: Iterable[str], weight: str = "normal") -> float:
     """The width in inches of the widest of these tick labels."""
-    font = FontProperties(size=SMALL)
+    font = FontProperties(size=SMALL, weight=weight)
     with _tolerate_missing_glyphs():
         sizes = [text_to_path.get_text_width_height_descent(text, font, False) for text in labels]
     return max((size[0] for size in sizes), default=0.0) / 72
+
+
+def fit_across(labels: Collection[str], inches: float) -> tuple[float, int]:
+    """The font size and the rotation at which these labels stand side by side without touching."""
+    room = inches / len(labels)
+    upright_size = SMALL * 0.8 * room / max(widest(labels), 0.01)
+    if upright_size >= _LEAST_SIZE:
+        return min(SMALL, upright_size), 0
+    return fit_down(len(labels), inches), 90
+
+
+def fit_down(count: int, inches: float) -> float:
+    """The font size at which `count` lines take up `inches` at most."""
+    return min(SMALL, 0.9 * 72 * inches / count)
 
 
 def encode(figure: Figure, file_format: str, dpi: int = 150) -> bytes:

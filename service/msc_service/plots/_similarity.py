@@ -1,20 +1,29 @@
 """Each mode's similarity matrix, ordered by cluster."""
 
+import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from msc_dbscan import Result
 from msc_service._text import counted
 from msc_service.plots._heatmap import Frame, Scale, draw_heatmap, outline
 from msc_service.plots._order import order_slices
 from msc_service.plots._sheet import chosen_axes, new_sheet
-from msc_service.plots._style import DIVERGING, SHADES, axis_title, cluster_colour, house_style
+from msc_service.plots._style import (
+    DIVERGING,
+    MUTED,
+    SHADES,
+    axis_title,
+    cluster_colour,
+    house_style,
+)
 
 
 def plot_similarity(result: Result, *, axis: int | None = None) -> Figure:
     """The similarity of every two slices, ordered by cluster, with the clusters outlined.
 
-    Draws one panel for each axis, or for `axis` alone. A long axis is sampled down to 300 slices,
+    Draws one panel for each axis, or for `axis` alone. An axis of over 300 slices is sampled,
     so the whole matrix is never built. `result` must come from `cluster`, not from JSON.
     """
     orders = [order_slices(result, each) for each in range(3)]
@@ -24,8 +33,11 @@ def plot_similarity(result: Result, *, axis: int | None = None) -> Figure:
         for panel in panels:
             order = orders[panel.axis]
             matrix = result.similarity(panel.axis, order.indices, order.indices)
-            axes = draw_heatmap(panel, frame, matrix, order, order, _scale(result))
+            axes = draw_heatmap(panel, frame, matrix, order, order, _scale(result, matrix))
             axes.set_ylabel("")
+            if not matrix.any():
+                middle = len(order) / 2
+                axes.text(middle, middle, "Every similarity is 0", ha="center", color=MUTED)
             clusters = order.mode.clusters
             for label, span in order.groups:
                 if label >= 0:
@@ -38,7 +50,15 @@ def plot_similarity(result: Result, *, axis: int | None = None) -> Figure:
     return sheet
 
 
-def _scale(result: Result) -> Scale:
+def _scale(result: Result, matrix: NDArray[np.float64]) -> Scale:
+    """Up to 1, unless the diagonal or a few loud slices would wash out all the rest."""
+    between = np.abs(matrix[~np.eye(len(matrix), dtype=bool)])
+    top = float(np.quantile(between, 0.9995)) if between.size else 1.0
+    label = "similarity of two slices"
+    if 1e-6 < top < 0.6:
+        label += ", scale cut short"
+    else:
+        top = 1.0
     if result.parameters.method == "partition":
-        return Scale(DIVERGING, Normalize(-1, 1), "similarity of two slices", (-1, 1))
-    return Scale(SHADES, Normalize(0, 1), "similarity of two slices", (0, 1))
+        return Scale(DIVERGING, Normalize(-top, top), label, (-top, top))
+    return Scale(SHADES, Normalize(0, top), label, (0, top))

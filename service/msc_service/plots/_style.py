@@ -3,6 +3,7 @@
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
+from unicodedata import east_asian_width
 
 from matplotlib import font_manager, style
 from matplotlib.colors import LinearSegmentedColormap
@@ -73,14 +74,20 @@ def cluster_colour(label: int) -> str:
     return UNCLUSTERED if label < 0 else PALETTE[label % len(PALETTE)]
 
 
-def axis_title(mode: Mode, width: int = 24) -> str:
+def axis_title(mode: Mode, width: int = 20) -> str:
     """For example "axis 0", or "axis 0 (genes)"."""
-    name = f" ({shorten(printable(mode.name), width)})" if mode.name else ""
+    name = f" ({_fitted(mode.name, width)})" if mode.name else ""
     return f"axis {mode.axis}{name}"
 
 
 def slice_label(mode: Mode, index: int) -> str:
-    return shorten(printable(mode.slice_names[index]), 19) if mode.slice_names else str(index)
+    return _fitted(mode.slice_names[index], 19) if mode.slice_names else str(index)
+
+
+def _fitted(name: str, width: int) -> str:
+    # Chinese, Japanese and Korean letters are nearly twice as wide as Latin ones.
+    wide = any(east_asian_width(char) in "WF" for char in name)
+    return shorten(printable(name), width * 3 // 5 if wide else width)
 
 
 def sentence(text: str) -> str:

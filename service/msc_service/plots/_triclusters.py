@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 from msc_dbscan import Result
 from msc_service._text import counted
 from msc_service.plots._heatmap import Frame, Scale, draw_heatmap, outline
-from msc_service.plots._order import Order
+from msc_service.plots._order import MAX_OUTLINED, Order
 from msc_service.plots._sheet import chosen_axes, new_sheet
 from msc_service.plots._style import DIVERGING, INK, SMALL, axis_title, house_style
 from msc_service.plots._views import Sample, flatten, take_sample
 
-_MAX_OUTLINED = 10
+# Overlap can scatter a block over the picture, and its outlines would then bury the data.
+_MAX_PIECES = 4
 # A partition's triclusters tile the picture, so outlining many of them would single out none.
 _MAX_OUTLINED_IN_PARTITION = 3
 
@@ -35,11 +36,6 @@ def plot_triclusters(result: Result, tensor: Any, *, axis: int | None = None) ->
 
 
 def plot_sample(result: Result, sample: Sample, *, axis: int | None) -> Figure:
-    partition = result.parameters.method == "partition"
-    most = _MAX_OUTLINED_IN_PARTITION if partition else _MAX_OUTLINED
-    found = counted(len(result.triclusters), "tricluster")
-    if len(result.triclusters) > most:
-        found = f"the {most} strongest of {found}"
     with house_style():
         frame = Frame.around(sample.orders)
         sheet, panels = new_sheet(chosen_axes(axis), frame.height)
@@ -51,16 +47,16 @@ def plot_sample(result: Result, sample: Sample, *, axis: int | None) -> Figure:
             scale = replace(_scale(view, sample), label=label + ", signs aligned" * turned)
             values = sample.centre + sample.unit * view
             axes = draw_heatmap(panel, frame, values, rows, columns, scale)
-            _outline_blocks(axes, result, most, rows, columns)
-            panel.add_heading(
-                f"Data along {axis_title(hidden)}",
-                f"{found} outlined" if result.triclusters else found,
-            )
+            subtitle = counted(len(result.triclusters), "tricluster")
+            if outlined := _outline_blocks(axes, result, rows, columns):
+                some = f"{outlined} " if outlined < len(result.triclusters) else ""
+                subtitle += f", {some}outlined"
+            panel.add_heading(f"Data along {axis_title(hidden)}", subtitle)
     return sheet
 
 
 def _scale(view: NDArray[np.float64], sample: Sample) -> Scale:
-    """White is the tensor's median. A few wild cells do not get to wash out the rest."""
+    """White is the median cell. A few wild cells do not get to wash out the rest."""
     known = view[np.isfinite(view)]
     low, high = np.quantile(known, [0.001, 0.999]) if known.size else (0.0, 0.0)
     if low == high:
@@ -72,16 +68,25 @@ def _scale(view: NDArray[np.float64], sample: Sample) -> Scale:
     return Scale(DIVERGING, Normalize(floor, ceiling), "", (first, last))
 
 
-def _outline_blocks(axes: Axes, result: Result, most: int, rows: Order, columns: Order) -> None:
+def _outline_blocks(axes: Axes, result: Result, rows: Order, columns: Order) -> int:
+    """Outline and tag the strongest triclusters, and return how many that were."""
+    partition = result.parameters.method == "partition"
+    most = _MAX_OUTLINED_IN_PARTITION if partition else MAX_OUTLINED
     numbers_at = defaultdict(list)
     for number, block in enumerate(result.triclusters[:most]):
         runs = [_runs(order, block.indices[order.mode.axis]) for order in (rows, columns)]
         pieces = list(product(*runs))
+        if not 1 <= len(pieces) <= _MAX_PIECES:
+            continue
         for row_span, column_span in pieces:
             outline(axes, row_span, column_span, INK, 1.1)
-        if pieces:
-            row_span, column_span = pieces[0]
-            numbers_at[column_span.start, row_span.start].append(f"T{number}")
+        row_span, column_span = pieces[0]
+        height = (row_span.stop - row_span.start) / len(rows)
+        width = (column_span.stop - column_span.start) / len(columns)
+        # A tag would hide a small block, so it stands beside it, where no other block is.
+        beside = min(height, width) < 0.08 and column_span.stop < 0.9 * len(columns)
+        x = column_span.stop if beside and not partition else column_span.start
+        numbers_at[x, row_span.start].append(f"T{number}")
     for corner, numbers in numbers_at.items():
         axes.annotate(
             " ".join(numbers[:3]) + " …" * (len(numbers) > 3),
@@ -94,6 +99,7 @@ def _outline_blocks(axes: Axes, result: Result, most: int, rows: Order, columns:
             bbox={"boxstyle": "square,pad=0.2", "fc": INK, "lw": 0},
             zorder=4,
         )
+    return sum(map(len, numbers_at.values()))
 
 
 def _runs(order: Order, indices: list[int]) -> list[slice]:

@@ -2,7 +2,8 @@
 
 A plain mean along the axis would dilute a block of 10 slices among 1,000, and cancel one whose
 slices differ in sign. So each tile (a cluster of the rows by a cluster of the columns) is averaged
-over just one cluster of the hidden axis: the one in which the tile stands out most.
+over just one cluster of the hidden axis: the one in which the tile stands out most. The slices
+that are in no cluster count as one more.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from msc_service.plots._order import MAX_SHOWN, Order, order_slices
 _MAX_CELLS = 6_000_000
 _MAX_READ_CELLS = 4_000_000
 # Signs are undone only where that shows this many times more of a block than the plain mean does.
-_SIGN_GAIN = 1.5
+_SIGN_GAIN = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ def take_sample(result: Result, tensor: Any) -> Sample:
     centre = float(np.median(known)) if known.size else 0.0
     cells -= centre
     # In units of the largest deviation, squares neither overflow nor vanish.
-    unit = float(np.abs(known - centre).max(initial=0)) or 1.0
+    unit = float(np.abs(known - centre).max(initial=0)) or abs(centre) or 1.0
     cells /= unit
     return Sample(orders, cells, centre, unit)
 
@@ -89,8 +90,9 @@ def flatten(result: Result, sample: Sample, hidden: int) -> tuple[NDArray[np.flo
     sizes = [np.diff([*each, length]) for each, length in zip(starts, stack.shape[1:], strict=True)]
     view = np.full(stack.shape[1:], np.nan)
     best = np.full([len(each) for each in starts], -np.inf)
+    clustered = [[label >= 0 for label, _ in order.groups] for order in (rows, columns)]
     turned = False
-    for _, span in sample.orders[hidden].groups:
+    for label, span in sample.orders[hidden].groups:
         signs = _signs(result, sample, hidden, span)
         turned |= bool((signs < 0).any())
         known = np.isfinite(stack[span])
@@ -99,6 +101,9 @@ def flatten(result: Result, sample: Sample, hidden: int) -> tuple[NDArray[np.flo
         # Noise gives every cluster the same score, whatever its size.
         score = sums**2 / np.maximum(counts, 1)
         score = np.add.reduceat(np.add.reduceat(score, starts[0], 0), starts[1], 1)
+        if label < 0 and span.start > 0:
+            # Where two clusters cross, the picture is about the third axis's clusters.
+            score[np.ix_(*clustered)] = -np.inf
         wins = np.repeat(np.repeat(score > best, sizes[0], 0), sizes[1], 1)
         view[wins] = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)[wins]
         best = np.maximum(best, score)
