@@ -2,7 +2,7 @@
 
 import { isFinal, jobPath, request, requestJson, submitAgain } from "./api.js";
 import { byId, element, notice, showError } from "./dom.js";
-import { METHODS, readOptions, showOptions } from "./options.js";
+import { METHODS, describeParameters, readOptions, showOptions, suggestOptions } from "./options.js";
 import { refreshRecent } from "./recent.js";
 import { resultSections } from "./result.js";
 import { capitalised, counted, dimensions, jobTitle, summary } from "./words.js";
@@ -19,7 +19,7 @@ export async function showJob(id, service, openJob, signal) {
   byId("again").hidden = byId("running").hidden = true;
   byId("cancel-job").onclick = () => cancel(id);
   try {
-    const job = await follow(id, signal);
+    const job = await follow(id, service, signal);
     const hadFocus = document.activeElement === byId("cancel-job");
     byId("running").hidden = true;
     if (hadFocus) byId("job-title").focus();
@@ -35,12 +35,12 @@ export async function showJob(id, service, openJob, signal) {
   }
 }
 
-async function follow(id, signal) {
+async function follow(id, service, signal) {
   for (let wait = 0; ; wait = POLL_SECONDS) {
     try {
       const job = await requestJson(`${jobPath(id)}?wait=${wait}`, { signal });
       byId("job-title").textContent = jobTitle(job);
-      byId("job-facts").textContent = `Method ${job.parameters.method}`;
+      byId("job-facts").textContent = describeParameters(job, service.fields);
       document.title = `${jobTitle(job)} · msc-dbscan`;
       if (isFinal(job)) return job;
       byId("job-bar").value = job.progress;
@@ -75,14 +75,14 @@ async function showResult(job, service, signal) {
   const result = await requestJson(`${jobPath(job.id)}/result`, { signal });
   const { input, timings } = result;
   const facts = [
-    `Method ${job.parameters.method}`,
+    describeParameters(job, service.fields),
     `${dimensions(result.shape)} tensor`,
     input && `read as ${input.format}${input.variable ? `, variable ${input.variable}` : ""}`,
     result.missing_cells && counted(result.missing_cells, "missing cell"),
     timings.total < 0.01 ? "under 0.01\u00a0s" : `${timings.total.toFixed(2)}\u00a0s`,
   ];
-  byId("job-facts").append(...(input?.notes ?? []).flatMap((note) => [element("br"), note]));
-  byId("job-facts").firstChild.textContent = facts.filter(Boolean).join(" · ");
+  const notes = (input?.notes ?? []).flatMap((note) => [element("br"), note]);
+  byId("job-facts").replaceChildren(facts.filter(Boolean).join(" · "), ...notes);
   byId("summary").textContent = summary(result);
   byId("warnings").replaceChildren(
     ...result.warnings.map(({ code, message }) =>
@@ -101,7 +101,7 @@ function showFailure({ error, parameters }) {
     error.code === "missing_values" &&
     element("button", { type: "button", click: impute }, "Impute them and run again");
   byId("job-error").replaceChildren(notice("error", "The job failed", error.detail, remedy));
-  byId("again-details").open = !remedy;
+  byId("again-details").open = !remedy && suggestOptions(byId("again-options"), error.detail);
 }
 
 function offerAgain(job, service, openJob) {

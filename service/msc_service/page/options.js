@@ -54,6 +54,24 @@ function option(prefix, { name, description, choices, default: usual }, value) {
 const asText = (value) =>
   Array.isArray(value) ? value.map((item) => item ?? "auto").join(",") : String(value);
 
+/** Bring the options that `message` names to the front of `place`. Says whether there were any. */
+export function suggestOptions(place, message) {
+  const words = new Set(message.split(/\W+/));
+  const named = [...place.children].filter(({ dataset }) => words.has(dataset.option));
+  for (const option of named) option.classList.add("suggested");
+  place.prepend(...named);
+  return named.length > 0;
+}
+
+/** What sets a job apart from the defaults, such as "Method msc, rounds 2". */
+export function describeParameters({ parameters }, fields) {
+  const chosen = fields
+    .filter(({ name }) => name !== "method" && parameters[name] != null)
+    .filter(({ name, default: usual }) => asText(parameters[name]) !== usual)
+    .map(({ name }) => `${name} ${asText(parameters[name])}`);
+  return [`Method ${parameters.method}`, ...chosen].join(", ");
+}
+
 /** The method, and the options in `place` that are filled in and apply to it. */
 export function readOptions(place, method) {
   const entries = [...place.querySelectorAll("input, select")]

@@ -1,0 +1,232 @@
+"""The web page, in a real browser against a real server."""
+
+import io
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import Browser, Page, expect
+
+from msc_dbscan import Parameters
+from msc_service.formats import ReadOptions
+from tests.support.browser import chromium
+from tests.support.jobs import EXAMPLE, hold_running
+from tests.support.named import named_json
+from tests.support.server import PATIENCE_SECONDS, Server, npy_bytes
+
+TWO_BLOCKS = "Found 2 clusters on each axis. They form 2 triclusters"
+
+expect.set_options(timeout=1000 * PATIENCE_SECONDS / 3)
+
+
+@pytest.fixture(scope="module")
+def browser() -> Iterator[Browser]:
+    with chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def page(browser: Browser) -> Iterator[Page]:
+    """A tab that fails its test on a script error, or on a breach of the security policy."""
+    faults: list[str] = []
+    with browser.new_context() as context:
+        tab = context.new_page()
+        tab.on("pageerror", lambda error: faults.append(error.message))
+        tab.on("console", lambda line: "Security Policy" in line.text and faults.append(line.text))
+        yield tab
+    assert faults == []
+
+
+@pytest.fixture
+def without_plots(page: Page) -> None:
+    """Make the tab's requests for plots fail, which spares the server from drawing them."""
+    page.route("**/plots/*", lambda route: route.abort())
+
+
+def choose(page: Page, name: str, content: bytes) -> None:
+    expect(page.locator("#start")).to_be_visible()
+    file = {"name": name, "mimeType": "application/octet-stream", "buffer": content}
+    page.locator("#file").set_input_files(file)
+
+
+def press(page: Page, name: str) -> None:
+    page.get_by_role("button", name=name, exact=True).click()
+
+
+def job_id(page: Page) -> str:
+    return page.url.partition("#job=")[2]
+
+
+def test_a_dropped_file_gives_named_clusters_plots_and_downloads(page: Page, server: Server):
+    asked = []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(server.url)
+    expect(page.locator("#start")).to_be_visible()
+    dropped = page.evaluate_handle(
+        """([text, name]) => {
+            const transfer = new DataTransfer();
+            transfer.items.add(new File([text], name));
+            return transfer;
+        }""",
+        [named_json().decode(), "<i>a&b.json"],
+    )
+    page.dispatch_event("#drop", "drop", {"dataTransfer": dropped})
+    press(page, "Find clusters")
+
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    expect(page.locator("#job-title")).to_have_text("<i>a&b.json")
+    expect(page.get_by_label("Clusters of axis 0 (<b>genes</b>)")).to_contain_text("<img src=x>")
+    expect(page.get_by_label("Clusters of axis 1")).to_contain_text("6\u201311")
+    expect(page.locator("#recent a[aria-current]")).to_have_text("<i>a&b.json")
+    expect(page.locator("main img")).to_have_count(9)
+    assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
+    assert page.locator("main i, main b").count() == 0
+    with page.expect_download() as download:
+        page.locator("#downloads").get_by_role("link", name="Axis 1").click()
+    assert np.load(download.value.path()).shape == (30, 30)
+    assert all(url.removeprefix("blob:").startswith(server.url) for url in asked)
+
+    page.set_viewport_size({"width": 320, "height": 640})
+    page.reload()
+    expect(page.locator("main img")).to_have_count(9)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 320
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_the_example_runs_and_runs_again_by_keyboard_alone(page: Page, server: Server):
+    def tab_to(name: str) -> None:
+        for _ in range(20):
+            page.keyboard.press("Tab")
+            if page.evaluate("document.activeElement.textContent") == name:
+                return page.keyboard.press("Enter")
+        raise AssertionError(f"the Tab key never reaches {name}")
+
+    page.goto(server.url)
+    expect(page.locator("#start")).to_be_visible()
+    tab_to("Try an example")
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    expect(page.locator("#marginals")).to_contain_text("Cannot draw this plot")
+    first = job_id(page)
+
+    tab_to("msc")
+    expect(page.locator("#summary")).to_contain_text("Found 1 cluster on each axis")
+    again = server.job(job_id(page))
+    assert (again["from_job"], again["parameters"]["method"]) == (first, "msc")
+
+
+def test_the_form_offers_every_method_and_option(page: Page, server: Server):
+    page.goto(server.url)
+    expect(page.locator("#start")).to_be_visible()
+    methods = page.get_by_role("radio").evaluate_all("(all) => all.map((one) => one.value)")
+    assert set(methods) == set(Parameters.model_json_schema()["properties"]["method"]["enum"])
+    names = page.locator("#start-form [name]").evaluate_all("(all) => all.map((one) => one.name)")
+    assert set(names) == {*Parameters.model_fields, *ReadOptions.model_fields}
+
+    page.get_by_text("More options").click()
+    page.get_by_label("epsilon").fill("-1")
+    press(page, "Try an example")
+    expect(page.locator("#start-error")).to_contain_text("Invalid epsilon '-1'")
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_bad_file_is_explained_and_the_form_still_works(page: Page, server: Server):
+    page.goto(server.url)
+    press(page, "Find clusters")
+    expect(page.locator("#start-error")).to_contain_text("Choose a file first")
+
+    flat = npy_bytes(np.ones((4, 5)))
+    choose(page, "flat.npy", flat)
+    press(page, "Find clusters")
+    expect(page.locator("#start-error")).to_contain_text(server.post(flat).json()["detail"])
+
+    choose(page, "noise.npy", npy_bytes(np.random.default_rng(0).standard_normal((20, 20, 20))))
+    press(page, "Find clusters")
+    expect(page.locator("#warnings")).to_contain_text("No signal")
+    for warning in server.result(job_id(page))["warnings"]:
+        expect(page.locator("#warnings")).to_contain_text(warning["message"])
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_job_that_failed_on_missing_cells_is_mended_in_one_click(page: Page, server: Server):
+    holed = EXAMPLE.copy()
+    holed[20, 20, 20] = np.nan
+    page.goto(f"{server.url}/#job={server.submit(holed)}")
+    expect(page.locator("#job-error")).to_contain_text("1 cell missing")
+    press(page, "Impute them and run again")
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_failure_brings_up_the_option_that_settles_it(page: Page, server: Server):
+    np.savez(file := io.BytesIO(), wanted=EXAMPLE, other=np.zeros((2, 2, 2)))
+    page.goto(f"{server.url}/#job={server.submit(file.getvalue(), method='refined')}")
+    page.locator(".suggested").get_by_label("variable").fill("wanted")
+    page.keyboard.press("Enter")
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    expect(page.locator("#job-facts")).to_contain_text("Method refined")
+
+
+def test_a_running_job_is_cancelled_and_deleted(page: Page, server: Server):
+    running, _ = hold_running(server)
+    page.goto(f"{server.url}/#job={running}")
+    expect(page.locator("#job-stage")).to_have_text(re.compile(r"\d+%"))
+    press(page, "Cancel")
+    expect(page.locator("#summary")).to_have_text("This job was cancelled.")
+    assert server.job(running)["status"] == "cancelled"
+
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.locator("#recent li:has([aria-current])").get_by_role("button").click()
+    expect(page.locator("#start")).to_be_visible()
+    page.go_back()
+    expect(page.locator("#job-error")).to_contain_text("There is no such job")
+
+
+def test_an_upload_shows_its_progress_and_can_be_cancelled(
+    page: Page, server: Server, tmp_path: Path
+):
+    np.save(path := tmp_path / "abandoned.npy", np.zeros((100, 100, 100)))
+    page.goto(server.url)
+    expect(page.locator("#start")).to_be_visible()
+    slow = {"offline": False, "latency": 0, "downloadThroughput": -1, "uploadThroughput": 50_000}
+    page.context.new_cdp_session(page).send("Network.emulateNetworkConditions", slow)
+    page.locator("#file").set_input_files(path)
+    press(page, "Find clusters")
+    expect(page.locator("#upload-text")).to_have_text(re.compile(r"[\d.]+ kB of 8 MB"))
+    press(page, "Cancel")
+    expect(page.get_by_role("button", name="Find clusters")).to_be_focused()
+    assert "abandoned.npy" not in server.http.get("/v1/jobs").text
+
+
+def test_a_key_is_asked_for_and_then_used_everywhere(page: Page, guarded_server: Server):
+    page.goto(guarded_server.url)
+    page.get_by_label("API key", exact=True).fill("not-the-key")
+    page.keyboard.press("Enter")
+    expect(page.locator("#key-error")).to_have_text("The service does not know that key.")
+    page.get_by_label("API key", exact=True).fill("first-key")
+    page.keyboard.press("Enter")
+
+    choose(page, "large.npy", npy_bytes(np.zeros((60, 60, 60))))
+    press(page, "Find clusters")
+    expect(page.locator("#start-error")).to_contain_text("takes 1 MB at most")
+
+    press(page, "Try an example")
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    page.reload()
+    expect(page.locator("main img")).to_have_count(9)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Full result").click()
+    assert json.loads(download.value.path().read_bytes()) == guarded_server.result(job_id(page))
+
+    press(page, "Forget key")
+    expect(page.get_by_role("dialog")).to_be_visible()
+
+
+def test_the_page_is_served_under_a_strict_policy(server: Server):
+    policy = server.http.get("/").headers["content-security-policy"]
+    assert "default-src 'none'" in policy
+    assert "require-trusted-types-for 'script'" in policy
+    assert "unsafe" not in policy
+    assert server.http.get("/page/absent.js").json()["code"] == "not_found"
