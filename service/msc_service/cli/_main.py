@@ -8,7 +8,7 @@ from importlib import import_module
 
 from msc_dbscan import InvalidParameterError, MSCError
 from msc_service._text import printable
-from msc_service.cli._parser import build_parser
+from msc_service.cli._parser import as_flags, build_parser
 
 _UNAVAILABLE_CODES = (
     "service_unreachable",
@@ -39,10 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         import_module(f"msc_service.cli._{arguments.command}").execute(arguments)
         sys.stdout.flush()
     except MSCError as error:
-        code = _exit_code(error)
-        # A service that cannot start has no input to blame.
-        blameless = arguments.command == "serve" and code is ExitCode.BAD_INPUT
-        return _fail(error.detail, ExitCode.FAILED if blameless else code)
+        hint = " Here, set MSC_API_KEY or pass --api-key." if error.code == "unauthorized" else ""
+        return _fail(as_flags(error.detail) + hint, _exit_code(error, arguments.command))
     except KeyboardInterrupt:
         return _fail("Interrupted.", ExitCode.INTERRUPTED)
     except BrokenPipeError:
@@ -57,13 +55,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     return ExitCode.OK
 
 
-def _exit_code(error: MSCError) -> ExitCode:
+def _exit_code(error: MSCError, command: str) -> ExitCode:
     """By its code, so that `run` and `submit` answer the same fault alike."""
     if error.code == InvalidParameterError.code:
         return ExitCode.USAGE
     if error.code in _UNAVAILABLE_CODES or error.code.startswith("dask_"):
         return ExitCode.UNAVAILABLE
-    if error.code.startswith("job_") or (getattr(error, "status", None) or 0) >= 500:
+    service_at_fault = command == "serve" or (getattr(error, "status", None) or 0) >= 500
+    if service_at_fault or error.code.startswith("job_"):
         return ExitCode.FAILED
     return ExitCode.BAD_INPUT
 

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import os
+import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
@@ -54,6 +55,16 @@ def build_parser() -> ArgumentParser:
 def given(arguments: Namespace, model: type[BaseModel]) -> dict[str, Any]:
     """The flags that were typed and are fields of `model`, still as text."""
     return {name: value for name, value in vars(arguments).items() if name in model.model_fields}
+
+
+def as_flags(message: str) -> str:
+    """Spell a remedy such as method="refined" as it is typed here: --method refined."""
+    names = "|".join([*Parameters.model_fields, *ReadOptions.model_fields])
+    return re.sub(rf'\b({names})="([\w-]+)"', lambda found: f"{flag(found[1])} {found[2]}", message)
+
+
+def flag(field_name: str) -> str:
+    return f"--{field_name.replace('_', '-')}"
 
 
 def _add_serve(parser: ArgumentParser) -> None:
@@ -127,7 +138,7 @@ def _add_fields(parser: ArgumentParser, title: str, model: type[BaseModel]) -> N
         choices = (" or " if "," in field.choices else ",").join(field.choices)
         default = f" Default: {field.default}." if field.default else ""
         group.add_argument(
-            f"--{field.name.replace('_', '-')}",
+            flag(field.name),
             metavar=f"{{{choices}}}" if choices else None,
             help=f"{field.description}{default}".replace("%", "%%"),
         )

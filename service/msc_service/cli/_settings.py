@@ -5,7 +5,7 @@ from argparse import Namespace
 from pydantic import ValidationError
 
 from msc_dbscan import InvalidParameterError
-from msc_service.cli._parser import given
+from msc_service.cli._parser import flag, given
 from msc_service.settings import Settings
 
 
@@ -20,5 +20,5 @@ def load_settings(arguments: Namespace) -> Settings:
         if not problem["loc"]:
             raise InvalidParameterError(f"Invalid settings: {reason}.") from None
         name = str(problem["loc"][0])
-        origin = f"--{name.replace('_', '-')}" if name in flags else f"MSC_{name.upper()}"
+        origin = flag(name) if name in flags else f"MSC_{name.upper()}"
         raise InvalidParameterError(f"Invalid {origin}: {reason}.") from None

@@ -4,7 +4,10 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import httpx
+
 from msc_dbscan import Parameters
+from msc_service._text import printable
 from msc_service.cli._parser import given
 from msc_service.cli._progress import progress_bar
 from msc_service.cli._report import check_paths, print_result, write_files
@@ -25,3 +28,7 @@ def execute(arguments: Namespace) -> None:
         if arguments.out:
             write_files(arguments.out, result, partial(client.plot, job.id), progress)
     print_result(result, arguments)
+    if not arguments.json:
+        # Without any password that the URL holds for a proxy.
+        address = str(httpx.URL(arguments.url).copy_with(userinfo=b"")).rstrip("/")
+        print(f"\nSee it at {address}/#job={printable(job.id)}")

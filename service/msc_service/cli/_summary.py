@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from msc_dbscan import Mode, Result
 from msc_service._text import counted, index_runs, printable, shorten
+from msc_service.cli._parser import as_flags
 
 _MAX_ROWS = 20
 
@@ -15,7 +16,10 @@ def summarise(result: Result, width: int) -> str:
         _headline(result, width),
         *(_mode_lines(mode, width) for mode in result.modes),
         _tricluster_lines(result),
-        *(_wrap(f"Warning ({item.code}): {item.message}", width) for item in result.warnings),
+        *(
+            _wrap(f"Warning ({warning.code}): {as_flags(warning.message)}", width)
+            for warning in result.warnings
+        ),
     ]
     return "\n\n".join("\n".join(lines) for lines in sections)
 
@@ -71,7 +75,7 @@ def _tricluster_lines(result: Result) -> Iterator[str]:
     for number, block in enumerate(result.triclusters[:_MAX_ROWS]):
         rows.append(
             (
-                f"{number:>2}",
+                f"T{number}",
                 " x ".join(str(len(indices)) for indices in block.indices),
                 ", ".join(map(_clusters_holding, result.modes, block.indices)),
                 f"{block.mean:.3g}",

@@ -1,0 +1,120 @@
+"""The command line as a process: on a terminal, in a pipe, and against a real server."""
+
+import json
+import os
+import pty
+import signal
+import socket
+import subprocess
+import sys
+import termios
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from msc_service.cli import main
+from msc_service.client import _connection
+from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, hold_running
+from tests.support.server import PATIENCE_SECONDS, Server
+
+COMMAND = [sys.executable, "-m", "msc_service"]
+
+
+@pytest.fixture
+def example(tmp_path: Path) -> str:
+    np.save(tmp_path / "example.npy", EXAMPLE)
+    return str(tmp_path / "example.npy")
+
+
+@pytest.fixture
+def closed_port():
+    """A port of our own on which nothing listens."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield reserved.getsockname()[1]
+
+
+def test_help_loads_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", *COMMAND[1:], "run", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in loaded
+    assert not loaded & {"numpy", "numba", "sklearn", "matplotlib", "fastapi", "httpx"}
+
+
+def test_submit_prints_json_and_fetches_the_files(
+    guarded_server: Server, example: str, tmp_path: Path, capsys, monkeypatch
+):
+    monkeypatch.setenv("MSC_URL", guarded_server.url)
+    assert main(["submit", example]) == 4
+    assert "MSC_API_KEY" in capsys.readouterr().err
+
+    monkeypatch.setenv("MSC_API_KEY", "first-key")
+    assert main(["submit", example, "--json", "--rounds", "2", "--out", str(tmp_path / "out")]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert finds(result, EXAMPLE_BLOCKS)
+    assert result["parameters"]["rounds"] == 2
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {
+        *("result.json", "labels.csv"),
+        *("similarity.png", "marginals.png", "triclusters.png"),
+    }
+
+
+def test_submit_reports_a_failed_job_as_run_does(server: Server, tmp_path: Path, capsys):
+    np.save(path := tmp_path / "infinite.npy", np.full((3, 3, 3), np.inf))
+    remote = main(["submit", str(path), "--url", server.url]), capsys.readouterr()
+    assert remote == (main(["run", str(path)]), capsys.readouterr())
+    assert remote[0] == 3
+
+
+def test_an_absent_service_is_exit_code_4(example: str, closed_port: int, capsys, monkeypatch):
+    monkeypatch.setattr(_connection, "_FIRST_CONTACT_SECONDS", 0.1)
+    assert main(["submit", example, "--url", f"http://me:secret@127.0.0.1:{closed_port}"]) == 4
+    err = capsys.readouterr().err
+    assert f"No answer from http://127.0.0.1:{closed_port}" in err
+
+
+def test_run_uses_dask_for_large_tensors_only(example: str, closed_port: int, capsys, monkeypatch):
+    monkeypatch.setenv("MSC_DASK_SCHEDULER", f"tcp://127.0.0.1:{closed_port}")
+    monkeypatch.setenv("MSC_DASK_TIMEOUT_SECONDS", "0.2")
+    assert main(["run", example]) == 0
+    assert main(["run", example, "--dask-min-bytes", "1kB"]) == 4
+    assert "scheduler" in capsys.readouterr().err
+
+
+def test_a_terminal_gets_a_bar_and_ctrl_c_cancels_the_job(server: Server, example: str):
+    held = [hold_running(server)[0] for _ in range(2)]
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    shown = b""
+    try:
+        process = subprocess.Popen(
+            [*COMMAND, "submit", example, "--url", server.url],
+            stderr=terminal,
+            # A test run that was started in the background would pass on its deafness to Ctrl-C.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        os.close(terminal)
+        while b"queued" not in shown:
+            shown += os.read(screen, 4096)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(PATIENCE_SECONDS) == 130
+        with suppress(OSError):
+            shown += os.read(screen, 4096)
+        newest = server.http.get("/v1/jobs?limit=1").json()["jobs"][0]
+    finally:
+        os.close(screen)
+        for job_id in held:
+            server.http.delete(f"/v1/jobs/{job_id}")
+    assert (newest["filename"], newest["status"]) == ("example.npy", "cancelled")
+    assert b"100% |" in shown
+    assert b"Traceback" not in shown
+
+
+def test_a_reader_that_leaves_causes_no_traceback(server: Server, example: str):
+    command = [*COMMAND, "submit", example, "--url", server.url, "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
