@@ -56,7 +56,8 @@ def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
     encoding = wide_encoding(head) or options.encoding or "utf-8"
     text = head.decode(encoding, errors="replace").lstrip("\ufeff")
     suffixes = [suffix.lower() for suffix in PurePosixPath(name or "").suffixes[-2:]]
-    if not re.search(r"[\x00-\x08\x0e-\x19]", text):
+    # Exports leave the odd NUL in their text. Binary data has many more control characters.
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) <= len(text) / 50:
         if options.format in _TEXT_KINDS:
             return _TEXT_KINDS[options.format]
         if options.format is None and (kind := _text_kind(text, suffixes, options)):
@@ -97,7 +98,7 @@ def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | N
         # Bare numbers between tabs are as likely a table as a coordinate list: the name decides.
         if named == "csv" and "\t" in rows[0]:
             return "csv"
-        if all(re.fullmatch(r"\d+(\.0*)?", index) for index in rows[0].split()[:3]):
+        if all(re.fullmatch(r"\d+(\.0*|\.\d+e\+\d+)?", index) for index in rows[0].split()[:3]):
             return "tns"
     if named == "tns" and not any(re.search("[;,].*[;,]", row) for row in rows):
         return "tns"

@@ -69,7 +69,8 @@ def to_utf8(path: Path, target: Path, declared: str | None) -> tuple[str, ...]:
 
 def _write(path: Path, encoding: str, target: Path) -> None:
     with target.open("wb") as file:
-        file.writelines(transcode(path, encoding))
+        # NUL pads the fields of fixed-width exports, and Ctrl-Z ends a file from DOS.
+        file.writelines(block.translate(None, b"\0\x1a") for block in transcode(path, encoding))
 
 
 def _check_western(path: Path) -> None:
@@ -80,8 +81,19 @@ def _check_western(path: Path) -> None:
             for word in () if line.isascii() else line.encode("latin-1").translate(_SPLIT).split():
                 if not word.isascii() and word not in passed:
                     if _NOT_WESTERN.search(word.decode("cp1252", errors="replace")):
-                        raise _ambiguous_code_page(number, word)
+                        is_utf8 = "\ufffd" not in word.decode(errors="replace")
+                        raise _stray_byte(path) if is_utf8 else _ambiguous_code_page(number, word)
                     passed.add(word)
+
+
+def _stray_byte(path: Path) -> FormatError:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        number, line = next(item for item in enumerate(file, 1) if "\ufffd" in item[1])
+    return FormatError(
+        f"The file looks like UTF-8, but line {number} is not: {quote(line.strip())}. Correct that "
+        "line, or set encoding if the file has another.",
+        code="ambiguous_table",
+    )
 
 
 def _ambiguous_code_page(line: int, word: bytes) -> FormatError:

@@ -66,7 +66,8 @@ class Span:
 
 def reason_of(error: ValueError) -> str:
     """The parser's complaint without its position, which counts from the piece that it saw."""
-    return str(error).partition(" at line ")[0]
+    reason = str(error).partition(" at line ")[0]
+    return "text that is not UTF-8" if reason == "invalid unicode code point" else reason
 
 
 def top_level_fields(document: Span) -> dict[str, Span]:

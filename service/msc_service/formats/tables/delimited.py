@@ -95,17 +95,20 @@ def _parse_quickly(path: Path, dialect: Dialect) -> pl.DataFrame | None:
 
 
 def _parse_leniently(path: Path, dialect: Dialect) -> pl.DataFrame:
-    schema, width = _schema(dialect), len(dialect.names)
+    schema = _schema(dialect)
     batches = [pl.DataFrame(schema=schema)]
     rows = _data_rows(path, dialect)
-    while batch := [_fit(row, width) for row in islice(rows, _BATCH_ROWS)]:
+    while batch := [_fit(row, dialect) for row in islice(rows, _BATCH_ROWS)]:
         batches.append(pl.DataFrame(list(zip(*batch, strict=True)), schema, orient="col"))
     return pl.concat(batches)
 
 
-def _fit(row: Row, width: int) -> list[str]:
-    if row.last_line > row.first_line and not all(row.cells[width - 1 : width] or [""]):
-        raise _open_quote(row.first_line)
+def _fit(row: Row, dialect: Dialect) -> list[str]:
+    width = len(dialect.names)
+    if row.last_line > row.first_line and any(
+        "\n" in cell and cell.count(dialect.delimiter) >= width - 1 for cell in row.cells
+    ):
+        raise _open_quote(row.first_line)  # The field has swallowed the rows below it.
     if len(row.cells) == width:
         return row.cells
     if any(row.cells[width:]):

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
@@ -75,20 +76,19 @@ def sniff(sample: str, options: ReadOptions) -> Dialect:
         return Dialect(delimiter, [""] * width, False, above, tuple(notes))
     header = rows[start]
     names = [header.cells[0].removeprefix("#").strip(), *header.cells[1:]]
-    if len(names) == width - 1 and all(row.cells[-1] for row in rows[start + 1 :][:1]):
-        names.insert(0, "")  # R writes no header above its row names.
-    names += [""] * (width - len(names))
+    data = rows[start + 1 :]
+    if not any(any(row.cells[len(names) :]) for row in data):
+        names += [""] * (width - len(names))
+    elif len(names) == width - 1 and len({row.cells[0] for row in data}) == len(data):
+        names.insert(0, "")  # R writes no header above its row names, which are all different.
     names = ["" if re.fullmatch(r"Unnamed: \d+|\.\.\.1", name) else name for name in names]
     return Dialect(delimiter, names, True, header.last_line, tuple(notes))
 
 
 def _sample_rows(sample: str, delimiter: str) -> list[Row]:
     rows: list[Row] = []
-    try:
+    with suppress(csv.Error):  # A quote that never closes. Reading the whole file says where.
         rows.extend(islice(parse_rows(io.StringIO(sample), delimiter), _SAMPLE_ROWS))
-    except csv.Error:
-        # A quote that never closes. Reading the whole file will say where.
-        return rows
     return rows
 
 

@@ -84,6 +84,7 @@ def _parse_formatted(cells: pl.Series, decimal: str, other: str) -> pl.Series:
         .str.replace(r"^\((.*)\)$", "-$1")
         .str.replace_all(r"[\x{2212}\x{2013}]", "-")
         .str.replace(rf"^([+-]?){_CURRENCY}\s*|\s*{_CURRENCY}$", "$1")
+        .str.replace(r"^(\d.*)-$", "-$1")
         .str.replace(r"\s*%$", "e-2")
         .str.replace("^true$", "1")
         .str.replace("^false$", "0")

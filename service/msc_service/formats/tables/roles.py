@@ -36,6 +36,10 @@ def assign_roles(table: Table, columns: tuple[str, ...] | None) -> Roles:
     while len(used) > 3 and _numbers_the_rows(table, used):
         notes = ("Ignored the column that only numbers the rows.",)
         del used[0]
+    for position in reversed(used.copy()):
+        if len(used) > 4 and _is_a_remark(table.column(position)):
+            notes += (f"Ignored {table.title(position)}, which is the same on every row.",)
+            used.remove(position)
     if len(used) == 3:
         _check_countable(table, used)
         return Roles(tuple(used), None, notes)
@@ -70,6 +74,11 @@ def _find(table: Table, wanted: str) -> int:
 
 def _is_empty(cells: pl.Series) -> bool:
     return cells.null_count() == len(cells)
+
+
+def _is_a_remark(cells: pl.Series) -> bool:
+    """Whether a column is one text throughout, as a unit is. One number could be the value."""
+    return cells.n_unique() == 1 and (_is_empty(cells) or not numbers.is_numeric(cells))
 
 
 def _numbers_the_rows(table: Table, used: list[int]) -> bool:
