@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from msc_dbscan._blocks import LEAST_MARGIN, Block
 from msc_dbscan._scores import Scores
-from msc_dbscan._tensor import Floats, Spans, Tensor, sub_cube, within
+from msc_dbscan._tensor import Floats, Spans, Tensor, part_within, sub_cube, within
 
 
 @dataclass(frozen=True)
@@ -79,9 +79,8 @@ def _audit_tile(
     for row, block in zip(inside, blocks, strict=True):
         parts = list(map(within, block.indices, spans))
         if all(part.stop > part.start for part in parts):
-            local = [block.indices[axis][parts[axis]] - spans[axis].start for axis in range(3)]
             first, second, third = (block.signs[axis][parts[axis]] for axis in range(3))
-            values = sub_cube(tile, local)
+            values = sub_cube(tile, part_within(block.indices, spans))
             scored = values != 0
             row[:] = scored.sum(), np.vdot(values, values), first @ (scored @ third @ second)
     both = np.stack([tile != 0, np.square(tile)])

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
 from numbers import Integral
 from typing import Any
 
@@ -80,13 +79,12 @@ def cluster(
     labelled = _is_instance(tensor, "xarray", "DataArray")
     values = tensor.data if labelled else tensor
     tracker = Progress(progress)
-    with ExitStack() as stack:
-        pool = stack.enter_context(open_threads(threads or available_cpus()))
+    with open_threads(threads or available_cpus()) as pool:
         source: Tensor
         if client is not None or _is_instance(values, "dask.array", "Array"):
             from msc_dbscan._dask_tensor import open_dask_tensor
 
-            source = stack.enter_context(open_dask_tensor(values, client, pool, tracker))
+            source = open_dask_tensor(values, client, pool, tracker)
         else:
             source = LocalTensor(as_array(values), pool, tracker)
         outcome, missing_cells = _run(source, parameters)

@@ -5,8 +5,8 @@ of the codes, so that leaving the found blocks out of the ranking takes no new s
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
-from math import prod, sqrt
+from functools import partial
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,15 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from msc_dbscan._jit import FLOAT, kernel, reads, writes
-from msc_dbscan._tensor import Floats, Indices, Spans, Tensor, as_floats
+from msc_dbscan._tensor import (
+    WHOLE_SAMPLE_CELLS,
+    Floats,
+    Indices,
+    Spans,
+    Tensor,
+    as_floats,
+    sample_coordinates,
+)
 
 Codes = NDArray[np.uint8]
 Bits = NDArray[np.uint64]
@@ -25,8 +33,6 @@ MOST_BLOCKS = 64
 """A mask has one bit for each block."""
 
 _LEVELS = ndtr(np.linspace(-4.0, 4.0, 201))
-_WHOLE_SAMPLE_CELLS = 1 << 17
-_SAMPLE_CELLS = 1 << 15
 
 
 class Mask:
@@ -86,15 +92,12 @@ class Noise:
 
 
 class Sample:
-    """All the cells of a small tensor, or a fixed random draw from a large one."""
+    """The distribution of the cells, from all of them or from a random draw."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._partial = tensor.size > _WHOLE_SAMPLE_CELLS
-        self._coordinates = _sample_coordinates(tensor.shape)
-        if self._partial:
-            values = tensor.cells(self._coordinates)
-        else:
-            values = tensor.blocks([[np.arange(length) for length in tensor.shape]])[0].ravel()
+        self._partial = tensor.size > WHOLE_SAMPLE_CELLS
+        self._coordinates = sample_coordinates(tensor.shape)
+        values = tensor.sample()
         ascending = np.sort(values)
         observed = int(np.searchsorted(ascending, np.nan))
         self.ascending = ascending[:observed] if observed else np.zeros(1)
@@ -137,17 +140,6 @@ class Sample:
         counts = np.zeros(ABSENT + 1)
         _count_points(self._codes, *self._coordinates, *mask.bits, counts)
         return counts
-
-
-@lru_cache(maxsize=4)
-def _sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, ...]:
-    size = prod(shape)
-    flat = np.arange(size) if size <= _WHOLE_SAMPLE_CELLS else _draw(size)
-    return tuple(np.ascontiguousarray(part) for part in np.unravel_index(flat, shape))
-
-
-def _draw(size: int) -> Indices:
-    return np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE_CELLS))
 
 
 def encode(values: NDArray[Any], _spans: Spans, edges: Floats) -> Codes:

@@ -4,6 +4,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import Any, Self, TypeVar
@@ -20,6 +21,8 @@ Spans = tuple[slice, ...]
 Decoder = Callable[[NDArray[Any], Spans], NDArray[Any]]
 Answer = TypeVar("Answer")
 
+WHOLE_SAMPLE_CELLS = 1 << 17
+_SAMPLE_CELLS = 1 << 15
 _TILE_CELLS = 1 << 18
 _LARGEST_TILE_CELLS = 1 << 23
 _LARGEST_BYTES_IN_MEMORY = 1 << 28
@@ -32,6 +35,26 @@ def other_axes(axis: int) -> tuple[int, int]:
 def within(indices: Indices, span: slice) -> slice:
     """The stretch of ascending `indices` that lies in `span`."""
     return slice(*np.searchsorted(indices, (span.start, span.stop)))
+
+
+def part_within(selection: Sequence[Indices], spans: Spans) -> list[Indices]:
+    """The part of a sub-cube that lies in a tile, counted from the tile's corner."""
+    return [
+        members[within(members, span)] - span.start
+        for members, span in zip(selection, spans, strict=True)
+    ]
+
+
+@lru_cache(maxsize=4)
+def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, ...]:
+    """All the cells of a small tensor, or a fixed random draw from a large one, in C order."""
+    size = prod(shape)
+    flat = (
+        np.arange(size)
+        if size <= WHOLE_SAMPLE_CELLS
+        else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE_CELLS))
+    )
+    return tuple(np.ascontiguousarray(part) for part in np.unravel_index(flat, shape))
 
 
 class Tensor(ABC):
@@ -64,8 +87,8 @@ class Tensor(ABC):
         """A stored tensor of one byte a cell, whose tiles are `encode(tile, spans)`."""
 
     @abstractmethod
-    def cells(self, coordinates: Sequence[Indices]) -> Floats:
-        """The stored values at the points that three equally long index arrays give."""
+    def sample(self) -> Floats:
+        """The stored values at `sample_coordinates(self.shape)`."""
 
     @abstractmethod
     def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
@@ -97,21 +120,15 @@ class LocalTensor(Tensor):
             yield spans, answer
 
     def encoded(self, encode: Decoder) -> "LocalTensor":
-        if self.size <= _LARGEST_BYTES_IN_MEMORY:
-            codes = np.empty(self.shape, np.uint8)
-        else:
-            with tempfile.TemporaryFile() as file:
-                # Real writes, so that a full disk is an error here and not a signal later.
-                for start in range(0, self.size, 1 << 24):
-                    file.write(bytes(min(1 << 24, self.size - start)))
-                file.flush()
-                codes = np.asarray(np.memmap(file, np.uint8, "r+", shape=self.shape))
+        codes = scratch_array(self.shape, np.dtype(np.uint8))
         for spans, tile in self.map(encode):
             codes[spans] = tile
         return LocalTensor(codes, self.threads, self.progress)
 
-    def cells(self, coordinates: Sequence[Indices]) -> Floats:
-        return as_floats(self._array[tuple(coordinates)])
+    def sample(self) -> Floats:
+        if self.size <= WHOLE_SAMPLE_CELLS:
+            return as_floats(self._array).reshape(-1)
+        return as_floats(self._array[sample_coordinates(self.shape)])
 
     def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
         return [as_floats(sub_cube(self._array, selection)) for selection in selections]
@@ -147,3 +164,16 @@ def sub_cube(array: NDArray[Any], selection: Sequence[Indices]) -> NDArray[Any]:
     if (len(first), len(second), len(third)) == array.shape:
         return array
     return array[first[:, None, None], second[:, None], third]
+
+
+def scratch_array(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """An array to fill: in memory if small, otherwise mapped from a temporary file."""
+    size = prod(shape) * dtype.itemsize
+    if size <= _LARGEST_BYTES_IN_MEMORY:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile() as file:
+        # Real writes, so that a full disk is an error here and not a signal later.
+        for start in range(0, size, 1 << 24):
+            file.write(bytes(min(1 << 24, size - start)))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))

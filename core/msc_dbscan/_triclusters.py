@@ -13,7 +13,7 @@ from msc_dbscan._blocks import LEAST_MARGIN, Block, p_value, placement_cost, thi
 from msc_dbscan._jit import INT, kernel, reads, writes
 from msc_dbscan._result import Tricluster
 from msc_dbscan._scores import ABSENT, MOST_BLOCKS, Mask, Noise, Sample, encode
-from msc_dbscan._tensor import Floats, Indices, Spans, Tensor, as_floats, sub_cube, within
+from msc_dbscan._tensor import Floats, Indices, Spans, Tensor, as_floats, part_within, sub_cube
 
 # A larger block is tested on an even part of itself, which can only raise its p-value.
 _TESTED_CELLS = 1 << 17
@@ -139,14 +139,7 @@ def describe(
 def _tile_moments(
     tile: NDArray[Any], spans: Spans, blocks: Sequence[list[Indices]]
 ) -> list[tuple[int, float, float]]:
-    moments = []
-    for indices in blocks:
-        local = [
-            members[within(members, span)] - span.start
-            for members, span in zip(indices, spans, strict=True)
-        ]
-        moments.append(_moments(as_floats(sub_cube(tile, local))))
-    return moments
+    return [_moments(as_floats(sub_cube(tile, part_within(block, spans)))) for block in blocks]
 
 
 def _moments(values: Floats) -> tuple[int, float, float]:

@@ -1,0 +1,52 @@
+"""Connect to a dask.distributed cluster, for `cluster(tensor, client=...)`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from msc_dbscan._errors import ComputeError
+
+__all__ = ["connect", "dask_setup"]
+
+
+@contextmanager
+def connect(address: str, *, timeout: float = 30.0) -> Iterator[Any]:
+    """A client of the scheduler at `address`, which has at least one worker.
+
+    Raises `ComputeError` after `timeout` seconds without a scheduler, or without a worker.
+    """
+    try:
+        import distributed
+    except ImportError:
+        raise ComputeError(
+            "Running on Dask needs the extra 'dask': install msc-dbscan[dask].",
+            code="missing_extra",
+        ) from None
+    open_client: Any = distributed.Client
+    try:
+        client = open_client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError):
+        raise ComputeError(
+            f"No Dask scheduler answered at {address} within {timeout:g} s. Check the address, "
+            "and that the scheduler is running.",
+            code="dask_unreachable",
+        ) from None
+    try:
+        try:
+            client.wait_for_workers(1, timeout=timeout)
+        except OSError:
+            raise ComputeError(
+                f"The Dask scheduler at {address} had no workers for {timeout:g} s. Start one.",
+                code="dask_no_workers",
+            ) from None
+        yield client
+    finally:
+        with suppress(OSError):
+            client.close(timeout=5)
+
+
+def dask_setup(worker: Any) -> None:
+    """Run by `dask worker --preload msc_dbscan.distributed`, so that no task waits to compile."""
+    from msc_dbscan import warm_up
+
+    warm_up()
