@@ -69,8 +69,9 @@ def to_utf8(path: Path, target: Path, declared: str | None) -> tuple[str, ...]:
 
 def _write(path: Path, encoding: str, target: Path) -> None:
     with target.open("wb") as file:
-        # NUL pads the fields of fixed-width exports, and Ctrl-Z ends a file from DOS.
-        file.writelines(block.translate(None, b"\0\x1a") for block in transcode(path, encoding))
+        for block in transcode(path, encoding):
+            # NUL pads the fields of fixed-width exports, and Ctrl-Z ends a file from DOS.
+            file.write(block.replace(b"\0", b"").replace(b"\x1a", b""))
 
 
 def _check_western(path: Path) -> None:

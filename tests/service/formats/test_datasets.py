@@ -18,7 +18,9 @@ from tests.support.tensor_files import AXES, labelled, names_of
 CUBE = np.arange(24.0).reshape(2, 3, 4)
 GAPPY = np.where(CUBE % 7 == 3, np.nan, CUBE)
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning"
+)
 
 
 @pytest.fixture(params=["scipy", "h5netcdf", 2, 3], ids=["netcdf3", "netcdf4", "zarr2", "zarr3"])

@@ -25,7 +25,9 @@ KEYS = [
     np.s_[3:3, :, :],
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::zarr.errors.ZarrUserWarning", "ignore::FutureWarning"
+)
 
 
 @pytest.fixture(scope="module")

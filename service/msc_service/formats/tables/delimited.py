@@ -4,6 +4,7 @@ import csv
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -26,12 +27,13 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
     notes = to_utf8(path, text, reading.options.encoding)
     with text.open(encoding="utf-8") as file:
         dialect = sniff(file.read(SAMPLE_CHARACTERS), reading.options)
-    lines, is_regular = _survey(text, dialect.delimiter)
+    lines, is_regular, is_bare = _survey(text, dialect.delimiter)
     reading.check_expansion(lines * max(BYTES_A_ROW, _BYTES_A_FIELD * len(dialect.names)))
     frame = _parse_quickly(text, dialect) if is_regular else None
     if frame is None:
-        frame = _parse_leniently(text, dialect)
-    frame = frame.select(tidy(pl.col(name)) for name in frame.columns)
+        frame, is_bare = _parse_leniently(text, dialect), False
+    if not is_bare:
+        frame = frame.select(tidy(pl.col(name)) for name in frame.columns)
     frame = frame.filter(pl.any_horizontal(pl.all().is_not_null()))
 
     def place(row: int) -> str:
@@ -51,15 +53,21 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
     return tensor
 
 
-def _survey(path: Path, delimiter: str) -> tuple[int, bool]:
-    """The number of lines, and whether every quote is one of a pair around a whole field.
+class _Survey(NamedTuple):
+    lines: int
+    is_regular: bool
+    """Whether each quote is one of a pair around a field, as Polars needs to split the file."""
+    is_bare: bool
+    """Whether there is no space or quote at all, and so nothing to trim."""
 
-    Polars splits a file among threads by counting quotes, so it cannot take any other.
-    """
+
+def _survey(path: Path, delimiter: str) -> _Survey:
     borders = list(f'{delimiter}\n"'.encode())
     lines, quotes, is_regular, before = 1, 0, delimiter != " ", b"\n"
+    is_bare, trimmed = True, set(b' \t\v\f"') - {ord(delimiter)}
     with path.open("rb") as file:
         while block := file.read(_BLOCK_BYTES):
+            is_bare = is_bare and block.isascii() and not any(byte in block for byte in trimmed)
             lines += block.count(b"\n")
             if is_regular and b'"' in block:
                 padded = np.frombuffer(before + block + (file.peek(1)[:1] or b"\n"), np.uint8)
@@ -69,7 +77,7 @@ def _survey(path: Path, delimiter: str) -> tuple[int, bool]:
                 is_regular = bool(np.isin(outside, borders).all())
                 quotes += len(places)
             before = block[-1:]
-    return lines, is_regular and quotes % 2 == 0
+    return _Survey(lines, is_regular and quotes % 2 == 0, is_bare)
 
 
 def _schema(dialect: Dialect) -> dict[str, type[pl.String]]:

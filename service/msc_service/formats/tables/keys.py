@@ -39,6 +39,9 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
             "it in, or remove the row if it is a total or a remark.",
             code="invalid_table",
         )
+    is_text = cells.dtype == pl.String
+    if is_text:  # Each text is hashed once, and the rest of the work is on small integers.
+        cells = cells.cast(pl.Categorical(pl.Categories.random()))
     distinct = cells.unique()
     if len(distinct) > reading.limits.max_axis_length:
         raise FormatError(
@@ -47,24 +50,26 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
             "keys, or raise MSC_MAX_AXIS_LENGTH.",
             code="tensor_too_large",
         )
-    if cells.dtype != pl.String:
+    if not is_text:
         distinct = distinct.sort()
         return Axis(_typed_names(distinct), (cells.rank("dense") - 1).to_numpy())
 
     keys = distinct.to_list()
+    code_of_key = dict(zip(keys, distinct.to_physical(), strict=True))
     pattern, column = reading.options.date_format, table.title(position)
     stated = parse_dates(keys, pattern, column) if pattern else {}
     moments = stated or recognise_dates(keys, column)
-    values: dict[str, Any] = moments or _as_numbers(distinct, decimal)
+    values: dict[str, Any] = moments or _as_numbers(distinct.cast(pl.String), decimal)
     keys.sort(key=lambda key: (key not in values, values.get(key, 0), _natural(key), key))
     # Two spellings of a date are one slice. Those of a number are not: 007 and 7 may be two ids.
     slices: dict[Hashable, int] = {}
     slice_of_key = [slices.setdefault(moments.get(key, key), len(slices)) for key in keys]
     names = dict(zip(reversed(slice_of_key), reversed(keys), strict=True))
-    codes = cells.cast(pl.Enum(keys)).to_physical().to_numpy()
+    slice_of_code = np.empty(max(code_of_key.values()) + 1, np.int32)
+    slice_of_code[[code_of_key[key] for key in keys]] = slice_of_key
     return Axis(
         [names[index] for index in range(len(slices))],
-        np.array(slice_of_key, np.int32)[codes],
+        slice_of_code[cells.to_physical().to_numpy()],
         matches_date_format=bool(stated),
         notes=_note_lookalikes(keys, moments, values, column),
     )

@@ -10,6 +10,8 @@ from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.tables.table import Table
 
 MISSING_MARKERS = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", ".", "?", "—")
+_LONGEST_MARKER = max(len(marker.encode()) for marker in MISSING_MARKERS)
+_SAMPLE_ROWS = 1000
 _GROUPED = r"[1-9]\d{0,2}(?:MARK\d{2,3})*MARK\d{3}"
 _CURRENCY = r"[$€£¥]"
 _THREE_DIGITS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -33,33 +35,31 @@ def read_numbers(table: Table, position: int, decimal: str | None) -> Numbers:
             )
         return Numbers((cells if cells.dtype == pl.Float32 else cells.cast(pl.Float64)).to_numpy())
 
-    readings = {}
     plain = cells.cast(pl.Float64, strict=False)
     if plain.null_count() > cells.null_count():
-        odd = cells.filter(plain.is_null()).drop_nulls().unique()
-        if len(markers := odd.filter(odd.str.to_lowercase().is_in(MISSING_MARKERS))):
-            cells = cells.set(cells.is_in(markers.to_list()).fill_null(False), None)
+        short = cells.filter(plain.is_null() & (cells.str.len_bytes() <= _LONGEST_MARKER)).unique()
+        if markers := [text for text in short if text.lower() in MISSING_MARKERS]:
+            cells = cells.set(cells.is_in(markers).fill_null(False), None)
     if decimal != "," and plain.null_count() == cells.null_count():
-        readings["."] = plain
+        readings = {".": plain}
         if decimal is None and table.delimiter != "," and _may_be_thousands(cells):
             readings[","] = parse(cells, ",")
-    else:
-        tried = {mark: parse(cells, mark) for mark in decimal or ".,"}
-        readings = {
-            mark: values
-            for mark, values in tried.items()
-            if values.null_count() == cells.null_count()
-        }
-        if not readings:
-            raise _not_a_number(table, position, cells, tried)
-    return _settle(table, position, cells, readings)
+        return _settle(table, position, cells, readings)
+    # The wrong mark is slow to try on every row, and the first rows nearly always rule it out.
+    marks = list(decimal or ".,")
+    for rows in (cells.head(_SAMPLE_ROWS), cells):
+        tried = {mark: parse(rows, mark) for mark in marks}
+        marks = [mark for mark in marks if tried[mark].null_count() == rows.null_count()]
+        if not marks:
+            raise _not_a_number(table, position, rows, tried)
+    return _settle(table, position, cells, {mark: tried[mark] for mark in marks})
 
 
 def is_numeric(cells: pl.Series) -> bool:
     """Whether a column holds numbers, for the most part, to judge by its first rows."""
     if cells.dtype != pl.String:
         return cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)
-    sample = cells.drop_nulls().head(1000)
+    sample = cells.drop_nulls().head(_SAMPLE_ROWS)
     sample = sample.filter(~sample.str.to_lowercase().is_in(MISSING_MARKERS))
     return min(parse(sample, mark).null_count() for mark in ".,") <= len(sample) / 2
 
@@ -99,7 +99,7 @@ def _may_be_thousands(cells: pl.Series) -> bool:
     """Whether every point in the column has the digits of a thousands separator around it."""
     return all(
         part.filter(part.str.contains(".", literal=True)).str.contains(_THREE_DIGITS).all()
-        for part in (cells.head(1000), cells)
+        for part in (cells.head(_SAMPLE_ROWS), cells)
     )
 
 

@@ -9,6 +9,7 @@ from msc_service.formats.errors import Code, FormatError, listing, quote
 from msc_service.formats.tables import numbers
 from msc_service.formats.tables.table import Table
 
+_SAMPLE_ROWS = 10_000
 _VALUE_NAMES = ("value", "values", "val")
 _ROW_NUMBER_NAMES = ("", "index")
 
@@ -111,7 +112,7 @@ def _check_countable(table: Table, used: list[int]) -> None:
 
 
 def _has_fractions(cells: pl.Series) -> bool:
-    sample = cells.drop_nulls().head(1000)
+    sample = cells.drop_nulls().head(_SAMPLE_ROWS)
     if sample.dtype == pl.String:
         sample = numbers.parse(sample.str.replace(",", ".", literal=True), ".")
     return sample.dtype.is_float() and bool((sample.fill_nan(None) % 1 != 0).any())
@@ -133,14 +134,14 @@ def _value_column(table: Table, used: list[int]) -> int:
             f"{quote(cell)}, which is not a number",
         )
     # A value in front of three numeric keys shows in the last column being too regular for values.
-    last = table.column(used[-1]).n_unique()
-    if last * 4 <= len(table.column(used[-1])):
-        for rival in numeric[:-1]:
-            if table.column(rival).n_unique() > 2 * last and _fills_a_grid(table, used, rival):
-                raise _unclear(
-                    table,
-                    f"The values could be in {table.title(rival)} or in {table.title(used[-1])}",
-                )
+    samples = {at: table.column(at).head(_SAMPLE_ROWS) for at in numeric}
+    last = samples.pop(used[-1])
+    for rival, sample in samples.items():
+        is_livelier = 4 * last.n_unique() <= min(len(last), 2 * sample.n_unique())
+        if is_livelier and _fills_a_grid(table, used, rival):
+            raise _unclear(
+                table, f"The values could be in {table.title(rival)} or in {table.title(used[-1])}"
+            )
     return used[-1]
 
 
