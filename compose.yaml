@@ -46,6 +46,7 @@ services:
       - tcp://scheduler:8786
       - --nthreads=${DASK_THREADS:-2}
       - --memory-limit=${DASK_MEMORY:-4GiB}
+      - --preload=msc_dbscan.distributed
       - --local-directory=/tmp
       - --no-dashboard
     deploy:

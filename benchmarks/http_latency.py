@@ -4,6 +4,7 @@ python -m benchmarks.http_latency
 """
 
 import io
+import os
 import statistics
 import tempfile
 import time
@@ -13,7 +14,7 @@ from pathlib import Path
 
 from msc_dbscan import cluster, warm_up
 from msc_dbscan.datasets import make_planted
-from tests.support.jobs import EXAMPLE, worker_of
+from tests.support.jobs import EXAMPLE, slow_tensor, worker_of
 from tests.support.server import Server, npy_bytes
 
 
@@ -28,6 +29,14 @@ def in_three_requests(server: Server, body: bytes) -> None:
     assert server.result(job["id"])["modes"]
 
 
+def write_to_disk(directory: Path, body: bytes) -> None:
+    """The floor for any service that keeps a job safe before it answers."""
+    with tempfile.NamedTemporaryFile(dir=directory, delete=False) as file:
+        file.write(body)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 def median_seconds(calls: list[Callable[[], object]], repeats: int) -> list[float]:
     """Take turns, so that a change in the machine's load reaches every call alike."""
     times: list[list[float]] = [[] for _ in calls]
@@ -39,9 +48,9 @@ def median_seconds(calls: list[Callable[[], object]], repeats: int) -> list[floa
     return [statistics.median(record[1:]) for record in times]
 
 
-def seconds_to_free_a_worker(server: Server, body: bytes) -> float:
+def seconds_to_free_a_worker(server: Server) -> float:
     """From the cancel of a running job to the result of the next, on the only worker."""
-    job_id = server.submit(body)
+    job_id = server.submit(slow_tensor())
     worker_of(server, job_id)
     started = time.perf_counter()
     server.http.post(f"/v1/jobs/{job_id}/cancel").raise_for_status()
@@ -49,20 +58,31 @@ def seconds_to_free_a_worker(server: Server, body: bytes) -> float:
     return time.perf_counter() - started
 
 
+def compare(server: Server, directory: Path, side: int, repeats: int) -> None:
+    tensor = make_planted((side,) * 3, strength=2.0 * side).tensor
+    body = npy_bytes(tensor)
+    calls = [
+        partial(cluster, tensor),
+        partial(in_one_request, server, body),
+        partial(in_three_requests, server, body),
+        partial(write_to_disk, directory, body),
+    ]
+    library, one, three, disk = (1e3 * seconds for seconds in median_seconds(calls, repeats))
+    print(f"{side}³ float64, median of {repeats}, ms")
+    print(f"  library call               {library:5.0f}")
+    print(f"  raw body with wait         {one:5.0f} ({one - library:+.0f})")
+    print(f"  form, then poll and fetch  {three:5.0f} ({three - library:+.0f})")
+    print(f"  plain write of the file    {disk:5.0f}")
+
+
 def main() -> None:
     warm_up()
     with tempfile.TemporaryDirectory() as directory:
         with Server(Path(directory, "idle"), workers="") as server:
-            print("Median ms     library   raw body with wait   form, poll, result")
-            for side, repeats in ((50, 50), (200, 7)):
-                tensor = make_planted((side,) * 3, strength=2.0 * side).tensor
-                body = npy_bytes(tensor)
-                calls = [partial(way, server, body) for way in (in_one_request, in_three_requests)]
-                library, *served = median_seconds([partial(cluster, tensor), *calls], repeats)
-                cells = [f"{1e3 * each:.0f} (+{1e3 * (each - library):.0f})" for each in served]
-                print(f"{side:>3}³ float64 {1e3 * library:8.0f} {cells[0]:>20} {cells[1]:>20}")
+            for side, repeats in ((50, 50), (200, 9)):
+                compare(server, Path(directory), side, repeats)
         with Server(Path(directory, "single"), workers=1) as server:
-            slowest = max(seconds_to_free_a_worker(server, body) for _ in range(5))
+            slowest = max(seconds_to_free_a_worker(server) for _ in range(5))
             print(f"Cancel to the next job's result, slowest of 5: {1e3 * slowest:.0f} ms")
 
 

@@ -98,6 +98,8 @@ def serve_calls(connection: socket.socket, settings: Settings) -> None:
     configure_logging(settings)
     import_module(WARM_MODULE)
     _limit_memory(settings.worker_memory_bytes)
+    # With every core busy, the web process goes first, so that polls stay quick.
+    os.nice(5)
     _channel = _Channel(connection)
     with suppress(ConnectionError):
         _channel.send(Returned(None))
