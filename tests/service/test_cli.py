@@ -78,6 +78,7 @@ def test_a_url_and_reading_options_reach_the_reader(capsys):
         ("serve --port 99999", 2, "Invalid --port"),
         ("run absent.npy", 3, "Cannot read absent.npy"),
         ("submit absent.npy", 3, "Cannot read absent.npy"),
+        ("run /dev/null", 3, "a pipe or a device"),
         ("run cut.npy", 3, "truncated"),
         ("run holed.npy", 3, "--missing impute"),
         ("run example.npy --out example.npy/dir", 1, "example.npy/dir"),

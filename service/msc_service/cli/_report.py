@@ -2,6 +2,7 @@
 
 import io
 import shutil
+import stat
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -17,11 +18,16 @@ def check_paths(arguments: Namespace) -> None:
     """Fail now on a path that will not do, not after the work."""
     if "://" not in arguments.input:
         try:
-            Path(arguments.input).stat()
+            mode = Path(arguments.input).stat().st_mode
         except OSError as error:
             raise MSCError(f"Cannot read {arguments.input}: {error.strerror}.") from None
+        if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            raise MSCError(f"{arguments.input} is a pipe or a device. Save its data to a file.")
     if arguments.out:
-        arguments.out.mkdir(parents=True, exist_ok=True)
+        try:
+            arguments.out.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise OSError(f"Cannot make the directory {arguments.out}: {error.strerror}.") from None
 
 
 def write_files(

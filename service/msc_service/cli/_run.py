@@ -47,7 +47,7 @@ def _read(location: str, scratch: Path, options: ReadOptions, settings: Settings
     }
     if "://" in location:
         return read_source(location, roots=None, **how)
-    return read_tensor(Path(location), **how)
+    return read_tensor(Path(location).absolute(), **how)
 
 
 def _dask_client(
