@@ -8,7 +8,9 @@ import { resultSections } from "./result.js";
 import { capitalised, counted, dimensions, jobTitle, summary } from "./words.js";
 
 const POLL_SECONDS = 0.5;
-const RETRY_MILLISECONDS = 2000;
+const RETRY_SECONDS = 2;
+
+const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
 
 /** Show the job `id` until `signal` is aborted. */
 export async function showJob(id, service, openJob, signal) {
@@ -36,8 +38,10 @@ export async function showJob(id, service, openJob, signal) {
 }
 
 async function follow(id, service, signal) {
-  for (let wait = 0; ; wait = POLL_SECONDS) {
+  for (let wait = 0; ; ) {
     try {
+      // A service that holds no polls answers at once, and must not be asked in a tight loop.
+      const interval = pause(wait);
       const job = await requestJson(`${jobPath(id)}?wait=${wait}`, { signal });
       byId("job-title").textContent = jobTitle(job);
       byId("job-facts").textContent = describeParameters(job, service.fields);
@@ -49,10 +53,13 @@ async function follow(id, service, signal) {
           ? "Waiting for a free worker"
           : `${capitalised(job.stage ?? "running")}: ${Math.floor(100 * job.progress)}%`,
       );
+      await interval;
+      wait = POLL_SECONDS;
     } catch (error) {
       if (!error.passing) throw error;
-      showStage("The service is not answering. The job is kept; trying again.");
-      await new Promise((resolve) => setTimeout(resolve, RETRY_MILLISECONDS));
+      if (error.status !== 429) showStage("The service is not answering. Trying again…");
+      await pause(RETRY_SECONDS);
+      wait = 0;
     }
   }
 }

@@ -31,26 +31,23 @@ _RIGHT = 0.42
 class Frame:
     """Where the matrix lies in its panel. All of a result's panels share one."""
 
-    label_width: float
+    left: float
+    side: float
+    height: float
 
     @classmethod
-    def around(cls, orders: Sequence[Order]) -> Self:
-        return cls(max(0.2, *(widest(order.ticks.values()) for order in orders)))
+    def around(cls, rows: Sequence[Order], columns: Sequence[Order]) -> Self:
+        left = 0.42 + max(0.2, *(widest(order.ticks.values()) for order in rows))
+        side = PANEL_WIDTH - left - _RIGHT
+        return cls(left, side, max(_scale_top(order, side) for order in columns) + 0.48)
 
-    @property
-    def left(self) -> float:
-        return 0.42 + self.label_width
 
-    @property
-    def side(self) -> float:
-        return PANEL_WIDTH - self.left - _RIGHT
-
-    def scale_top(self, *, labels_turned: bool) -> float:
-        return _TOP + self.side + (self.label_width if labels_turned else 0.15) + 0.42
-
-    @property
-    def height(self) -> float:
-        return self.scale_top(labels_turned=True) + 0.48
+def _scale_top(columns: Order, side: float) -> float:
+    """The colour bar stands just below the labels of the columns."""
+    labels = columns.ticks.values()
+    size, rotation = fit_across(labels, side)
+    depth = widest(labels) * size / SMALL if rotation else 0.0
+    return _TOP + side + max(depth, 0.15) + 0.42
 
 
 @dataclass(frozen=True)
@@ -88,8 +85,7 @@ def draw_heatmap(
         ruler.set_label_text(order.caption, **PLAIN)
     _mark_clusters(axes, frame, rows, columns)
 
-    bar_top = frame.scale_top(labels_turned=across[1] > 0)
-    bar_axes = panel.add_axes(frame.left, bar_top, frame.side, 0.08)
+    bar_axes = panel.add_axes(frame.left, _scale_top(columns, frame.side), frame.side, 0.08)
     ticks = MaxNLocator(6, steps=[1, 2, 5, 10])
     bar = panel.sheet.colorbar(image, bar_axes, orientation="horizontal", ticks=ticks)
     bar.set_label(scale.label, size=SMALL, labelpad=2, **PLAIN)

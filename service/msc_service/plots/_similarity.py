@@ -28,7 +28,7 @@ def plot_similarity(result: Result, *, axis: int | None = None) -> Figure:
     """
     orders = [order_slices(result, each) for each in range(3)]
     with house_style():
-        frame = Frame.around(orders)
+        frame = Frame.around(orders, orders)
         sheet, panels = new_sheet(chosen_axes(axis), frame.height)
         for panel in panels:
             order = orders[panel.axis]

@@ -37,7 +37,7 @@ def plot_triclusters(result: Result, tensor: Any, *, axis: int | None = None) ->
 
 def plot_sample(result: Result, sample: Sample, *, axis: int | None) -> Figure:
     with house_style():
-        frame = Frame.around(sample.orders)
+        frame = Frame.around(rows=sample.orders[:2], columns=sample.orders[1:])
         sheet, panels = new_sheet(chosen_axes(axis), frame.height)
         for panel in panels:
             hidden = result.modes[panel.axis]
