@@ -17,6 +17,12 @@ from msc_service.formats.reading import Reading
 
 OPENERS: dict[Kind, Callable[[Path], Any]] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _BLOCK_BYTES = 2**22
+# Text expands again when it is parsed: at least so many bytes for each separator.
+_PARSED_BYTES: dict[Kind, tuple[bytes, int]] = {
+    "json": (b",", 8),
+    "csv": (b"\n", 64),
+    "tns": (b"\n", 64),
+}
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
@@ -29,12 +35,15 @@ def decompress(stream: IO[bytes], name: str | None, reading: Reading) -> tuple[P
         return npy.spool(stream, layout, reading, head), kind
     path = reading.new_file("content")
     with path.open("wb") as file:
-        block = head
+        block, parsed_size = head, 0
         while block:
             size = file.tell() + len(block)
-            reading.check_expansion(size)
             if kind == "json":
                 reading.limits.check_json_size(size)
+            if kind in _PARSED_BYTES:
+                separator, cost = _PARSED_BYTES[kind]
+                parsed_size += cost * block.count(separator)
+            reading.check_expansion(max(size, parsed_size))
             file.write(block)
             block = stream.read(_BLOCK_BYTES)
     return path, kind

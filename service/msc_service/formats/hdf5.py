@@ -28,11 +28,11 @@ _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 def read(path: Path, reading: Reading) -> LabelledTensor:
     with path.open("rb") as stream:
-        is_matlab = stream.read(6) == b"MATLAB"
+        has_matlab_header = stream.read(6) == b"MATLAB"
     with h5py.File(path, "r", locking=False) as file:
         stored, external = _contents(file)
         try:
-            if is_matlab:
+            if has_matlab_header or any("MATLAB_class" in item.attrs for item in stored.values()):
                 return _read_matlab(stored, reading)
             is_netcdf = "_NCProperties" in file.attrs or any(
                 "_Netcdf4Dimid" in item.attrs for item in stored.values()

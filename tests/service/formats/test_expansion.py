@@ -73,6 +73,12 @@ def test_gzipped_text_stops_at_the_limit(refusal, scratch, start, unit, code):
     assert sum(file.stat().st_size for file in scratch.rglob("*")) <= 10**7
 
 
+@pytest.mark.parametrize("text", [b"[" + b"0," * 10**6, b"1 1 1 1\n" * 10**5], ids=["json", "tns"])
+def test_gzipped_text_counts_at_its_parsed_size(refusal, text):
+    limits = ReadLimits(max_expanded_bytes=2 * len(text))
+    assert refusal(gzip.compress(text), limits=limits).startswith("tensor_too_large")
+
+
 def test_the_rows_of_a_parquet_file_are_counted_before_they_are_read(refusal, tmp_path):
     pl.DataFrame({name: np.zeros(10**6, "i1") for name in "abc"}).write_parquet(tmp_path / "bomb")
     assert refusal(tmp_path / "bomb", limits=TIGHT).startswith("tensor_too_large")

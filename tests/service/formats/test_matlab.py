@@ -59,6 +59,11 @@ def test_complex_numbers_are_refused(refusal, save):
     assert refusal(save(X=CUBE * 1j), variable="X").startswith("invalid_tensor")
 
 
+def test_version_73_is_known_by_its_attributes_without_the_header(read, tmp_path):
+    write_matlab_73(path := tmp_path / "x.mat", X=CUBE)
+    assert_array_equal(read(bytes(512) + path.read_bytes()[512:]).values, CUBE)
+
+
 def test_text_in_version_73_is_not_taken_for_numbers(read, refusal, tmp_path):
     write_matlab_73(path := tmp_path / "x.mat", X=CUBE, names=CUBE.astype("u2"))
     assert read(path).variable == "X"

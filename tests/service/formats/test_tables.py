@@ -141,6 +141,8 @@ def one_axis(keys):
         ["12/2023", "01/2024"],
         ["January", "February", "April"],
         ["Mon", "Tue", "Fri"],
+        ["01-25-40", "25-01-40"],
+        ["1:60", "1:80", "2:00"],
     ],
     ids=lambda keys: keys[0],
 )
@@ -150,10 +152,26 @@ def test_keys_sort_by_value_and_come_back_as_typed(read, keys):
     assert_array_equal(tensor.values[0, 0], range(len(keys)))
 
 
+def test_dates_written_both_ways_are_refused(refusal):
+    assert "not written one way" in refusal(one_axis(["13/01/2024", "01/14/2024"]))
+
+
 def test_two_spellings_of_a_date_are_one_slice(read):
     tensor = read("a,b,day,v\nx,p,2024-01-31,1\ny,p,31 Jan 2024,2\n")
     assert_array_equal(tensor.values, [[[1]], [[2]]])
     assert "one slice" in tensor.notes[0]
+
+
+def test_an_accent_is_one_letter_however_it_is_encoded(read):
+    assert read("a,b,c,v\nx,p,caf\xe9,1\ny,p,cafe\u0301,2\n").values.shape == (2, 1, 1)
+
+
+def test_a_stray_text_among_numeric_keys_is_pointed_out(read):
+    assert "'#REF!' is text among numbers" in read(one_axis(["1", "2", "#REF!"])).notes[0]
+
+
+def test_one_bad_byte_in_utf8_is_not_taken_for_a_code_page(refusal):
+    assert "line 10 is not" in refusal(table().encode() + b"x\xff,7,2024-01-02,1\n")
 
 
 AMBIGUOUS = {

@@ -20,7 +20,7 @@ _WEEKDAYS = {
 }
 _WEEKDAY_PREFIX = re.compile(rf"^(?:{'|'.join(_WEEKDAYS)})\.?,?\s+")
 _CLOCK = re.compile(
-    r"(?:^|,?\s+(?:at\s+)?|(?<=\d)t)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
+    r"(?:^|,?\s+(?:at\s+)?|(?<=\d)t)(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?"
     r"\s*(?:z|utc|gmt|([+-])(\d\d):?(\d\d)?)?$"
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d?)\.?")
@@ -51,6 +51,8 @@ def recognise_dates(keys: Sequence[str], column: str) -> dict[str, datetime]:
     if len(dated) <= len(keys) / 2:
         return {}
     fitting = [reading for reading in readings if len(reading) == len(dated)]
+    if not fitting and not any(re.search(r"/|\d{4}", key) for key in dated):
+        return {}  # Codes such as 10-25-03, some of which happen to be dates.
     if not fitting:
         one, other = (min(dated - set(reading)) for reading in readings[:2])
         raise FormatError(

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +64,8 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
     keys.sort(key=lambda key: (key not in values, values.get(key, 0), _natural(key), key))
     # Two spellings of a date are one slice. Those of a number are not: 007 and 7 may be two ids.
     slices: dict[Hashable, int] = {}
-    slice_of_key = [slices.setdefault(moments.get(key, key), len(slices)) for key in keys]
+    identities = (moments.get(key) or unicodedata.normalize("NFC", key) for key in keys)
+    slice_of_key = [slices.setdefault(identity, len(slices)) for identity in identities]
     names = dict(zip(reversed(slice_of_key), reversed(keys), strict=True))
     slice_of_code = np.empty(max(code_of_key.values()) + 1, np.int32)
     slice_of_code[[code_of_key[key] for key in keys]] = slice_of_key
@@ -71,7 +73,7 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
         [names[index] for index in range(len(slices))],
         slice_of_code[cells.to_physical().to_numpy()],
         matches_date_format=bool(stated),
-        notes=_note_lookalikes(keys, moments, values, column),
+        notes=_note_lookalikes(keys, moments, values, column) + _note_strays(keys, values, column),
     )
 
 
@@ -94,8 +96,14 @@ def _as_numbers(distinct: pl.Series, decimal: str) -> dict[str, float]:
 
 def _natural(key: str) -> list[Any]:
     """Text in an order that ignores case, and has s2 before s10."""
-    parts = re.split(r"([0-9]{1,30})", key.casefold())
+    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFD", key.casefold()))
     return [int(part) if position % 2 else part for position, part in enumerate(parts)]
+
+
+def _note_strays(keys: list[str], values: dict[str, Any], column: str) -> tuple[str, ...]:
+    if not values or keys[-1] in values:
+        return ()
+    return (f"In {column}, {quote(keys[-1])} is text among numbers or dates, and comes last.",)
 
 
 def _note_lookalikes(
