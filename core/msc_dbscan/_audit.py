@@ -37,12 +37,11 @@ def significant(
 
     `tensor` holds their scores, and may be a part of a tensor of `shape`.
     """
-    # Missing cells can raise the evidence above this normal estimate, but hardly fourfold.
+    # Skewed scores or missing cells can raise the evidence above z²/2, but hardly fourfold.
     hopeful = [
         (block, total)
         for block, total in proposals
         if 2 * total**2 / block.cells > block.selection_cost(shape)
-        and scores.evidence(total, *block.sign_counts()) > block.selection_cost(shape) / 4
     ]
     if not hopeful:
         return []

@@ -1,6 +1,8 @@
 """A signed block, and the price of having chosen it from all the blocks that there are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from math import exp, lgamma, log, prod
 
 import numpy as np
@@ -19,19 +21,19 @@ class Block:
     indices: list[Indices]
     signs: list[Floats]
 
-    @property
+    @cached_property
     def cells(self) -> int:
-        return prod(len(members) for members in self.indices)
+        return prod(map(len, self.indices))
 
-    def sign_counts(self) -> tuple[float, float]:
-        """How many cells count positively, and how many negatively."""
-        balance = prod(float(signs.sum()) for signs in self.signs)
-        return (self.cells + balance) / 2, (self.cells - balance) / 2
+    @cached_property
+    def sign_sums(self) -> list[float]:
+        return [sum(signs.tolist()) for signs in self.signs]
 
     def selection_cost(self, shape: tuple[int, int, int]) -> float:
         """-ln of the block's weight in a union bound over every signed block of the tensor."""
-        mixed = sum(len(signs) - 1 for signs in self.signs if abs(signs.sum()) < len(signs))
-        return placement_cost(self.indices, shape) + mixed * log(2)
+        sides = zip(map(len, self.signs), self.sign_sums, strict=True)
+        free_signs = sum(side - 1 for side, total in sides if abs(total) < side)
+        return placement_cost(self.indices, shape) + free_signs * log(2)
 
     def factor(self, axis: int, length: int) -> Floats:
         """The signs of one axis, with 0 for the slices outside."""
@@ -55,13 +57,12 @@ class Block:
 
 def placement_cost(indices: list[Indices], shape: tuple[int, int, int]) -> float:
     """For each axis: a size, the slices, and whether signs vary. Then one overall sign."""
-    return log(2) + sum(
-        log(2 * length)
-        + lgamma(length + 1)
-        - lgamma(len(members) + 1)
-        - lgamma(length - len(members) + 1)
-        for members, length in zip(indices, shape, strict=True)
-    )
+    return log(2) + sum(map(_axis_cost, map(len, indices), shape))
+
+
+@lru_cache(maxsize=1024)
+def _axis_cost(size: int, length: int) -> float:
+    return log(2 * length) + lgamma(length + 1) - lgamma(size + 1) - lgamma(length - size + 1)
 
 
 def p_value(margin: float) -> float:
@@ -69,13 +70,15 @@ def p_value(margin: float) -> float:
     return exp(-max(margin, 0.0))
 
 
-def thin(indices: list[Indices], most_cells: int) -> list[Indices]:
-    """Evenly spaced positions in each index set, the longest thinned first, to fit `most_cells`."""
-    sides = [len(members) for members in indices]
-    room = float(most_cells)
+def thinned_sides(sides: Sequence[int], most_cells: int) -> list[int]:
+    """Shorten the longest sides until their product is at most `most_cells`."""
+    sides, room = list(sides), float(most_cells)
     for left, axis in zip((3, 2, 1), sorted(range(3), key=sides.__getitem__), strict=True):
         sides[axis] = min(sides[axis], max(1, int(room ** (1 / left) + 1e-9)))
         room /= sides[axis]
-    return [
-        np.arange(side) * len(members) // side for side, members in zip(sides, indices, strict=True)
-    ]
+    return sides
+
+
+def evenly(indices: Indices, count: int) -> Indices:
+    """`count` of the indices, evenly spaced."""
+    return indices[np.arange(count) * len(indices) // count]

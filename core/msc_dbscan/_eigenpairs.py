@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan._jit import kernel, reads, writes
-from msc_dbscan._lanczos import lanczos
+from msc_dbscan._lanczos import lanczos, padded, padded_empty
 from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
 
-# From this side on, the Gram matrix costs more to form than it saves in Lanczos steps.
-_GRAM_FREE_SIDE = 96
+# A Gram matrix saves more in Lanczos steps than it costs to form only if it is small, and the
+# slice is oblong.
+_LARGEST_GRAM = 160
 # Up to this many columns, the fallback is the definition to the letter. That matters when the top
 # eigenvalue is repeated, and its vector is whichever one LAPACK gives.
 _LITERAL_COLUMNS = 1024
@@ -46,19 +47,25 @@ def block_eigenpairs(
 ) -> tuple[Floats, Floats]:
     """Top singular value and right singular vector of each slice of `block` along `axis`.
 
-    Takes at most one float64 copy of the block.
+    Takes one float64 copy of the block.
     """
-    slices = _contiguous(block.transpose(axis, *other_axes(axis)), copy=normalize != "none")
-    count, rows, columns = slices.shape
+    source = block.transpose(axis, *other_axes(axis))
+    count, rows, columns = source.shape
+    short, long = sorted((rows, columns))
+    by_gram = short <= _LARGEST_GRAM and long >= 2 * short
+    wide = by_gram and rows < columns
+    matrices = np.empty(source.shape) if by_gram else padded_empty(count, rows, columns)
+    slices = matrices[:, :rows, :columns]
+    values, vectors = np.empty(count), np.zeros((count, rows if wide else columns))
     with np.errstate(all="ignore"):
+        _gather(source, matrices)
         _normalize(slices, normalize)
-        transposed = slices.transpose(0, 2, 1)
-        gram_free = min(rows, columns) >= _GRAM_FREE_SIDE
-        wide = not gram_free and rows < columns
-        matrices = slices if gram_free else slices @ transposed if wide else transposed @ slices
-        values, vectors = np.empty(count), np.empty((count, matrices.shape[2]))
-        lanczos(matrices, not gram_free, values, vectors)
-        singular_values = np.sqrt(values)
+        if by_gram:
+            transposed = slices.transpose(0, 2, 1)
+            matrices = padded(slices @ transposed if wide else transposed @ slices)
+        lanczos(matrices, values, vectors)
+        # The kernel squares what it is given, and a Gram matrix is a square already.
+        singular_values = np.sqrt(np.sqrt(values) if by_gram else values)
         if wide:
             vectors = (vectors[:, None, :] @ slices)[:, 0] / singular_values[:, None]
         for index in np.flatnonzero(np.isnan(values)):
@@ -97,19 +104,15 @@ def _normalize(slices: Floats, normalize: str) -> None:
         slices /= np.sqrt(np.where(squares == 0, 1.0, squares))[:, None]
 
 
-def _contiguous(slices: NDArray[Any], *, copy: bool) -> Floats:
-    if slices.dtype == np.float64 and slices.flags.c_contiguous and slices.flags.aligned:
-        return slices.copy() if copy else slices
-    out = np.empty(slices.shape)
-    if len(slices) > 1 and abs(slices.strides[0]) < abs(slices.strides[2]):
+def _gather(slices: NDArray[Any], out: Floats) -> None:
+    """Copy the slices into the corner of `out`."""
+    count, rows, columns = slices.shape
+    if count > 1 and abs(slices.strides[0]) < abs(slices.strides[2]):
         if slices.dtype not in (np.float32, np.float64) or not slices.flags.aligned:
-            with np.errstate(over="ignore"):
-                slices = slices.astype(np.float64, order="K")
+            slices = slices.astype(np.float64, order="K")
         _gather_interleaved(slices, out)
     else:
-        with np.errstate(over="ignore"):
-            np.copyto(out, slices, casting="unsafe")
-    return out
+        np.copyto(out[:, :rows, :columns], slices, casting="unsafe")
 
 
 @kernel(*[(reads(dtype, 3, "A"), writes("float64", 3)) for dtype in ("float32", "float64")])

@@ -1,9 +1,12 @@
 """Lanczos iteration for the top eigenpair of many matrices, with a check of each answer."""
 
+from math import prod
+
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._jit import BOOL, kernel, reads, writes
+from msc_dbscan._jit import kernel, reads, writes
+from msc_dbscan._simd import LANES, load, multiply_add, splat, store, total
 
 Floats = NDArray[np.float64]
 
@@ -12,42 +15,65 @@ TOLERANCE = 1e-10
 _MAX_STEPS = 300
 
 
+def padded_empty(count: int, rows: int, columns: int) -> Floats:
+    """Room for `count` matrices as `lanczos` takes them, with zeros in the padding alone.
+
+    Rows come in fours, and each starts a cache line: a load across two lines costs double.
+    """
+    shape = (count, -(-rows // 4) * 4, -(-columns // LANES) * LANES)
+    memory = np.empty(prod(shape) + LANES)
+    start = -memory.ctypes.data % 64 // 8
+    room = memory[start : start + prod(shape)].reshape(shape)
+    room[:, rows:] = 0.0
+    room[:, :, columns:] = 0.0
+    return room
+
+
+def padded(matrices: Floats) -> Floats:
+    """A copy of a stack of matrices that `lanczos` can take."""
+    count, rows, columns = matrices.shape
+    copy = padded_empty(count, rows, columns)
+    copy[:, :rows, :columns] = matrices
+    return copy
+
+
 @kernel()
 def _dot(left: Floats, right: Floats) -> float:
-    total = 0.0
+    result = 0.0
     for i in range(len(left)):
-        total += left[i] * right[i]
-    return total
+        result += left[i] * right[i]
+    return result
 
 
 @kernel()
-def _multiply(matrix: Floats, is_gram: bool, x: Floats, out: Floats) -> None:
-    """Set out to matrix @ x for a Gram matrix, and to matrix.T @ (matrix @ x) for a slice.
+def _multiply(matrix: Floats, x: Floats, out: Floats, backwards: bool) -> None:
+    """Set out to matrix.T @ (matrix @ x), in one pass over the matrix.
 
-    Four rows at a time share each load of x, and are used again while still in the nearest cache.
+    While four rows are multiplied by x, the four before, still in the nearest cache, are added to
+    out. Going `backwards` every other time starts with the rows that the larger cache still holds.
     """
-    rows, size = matrix.shape
-    for j in range(size):
-        out[j] = 0.0
-    grouped = rows - rows % 4
-    for i in range(0, grouped, 4):
-        a, b, c, d = matrix[i], matrix[i + 1], matrix[i + 2], matrix[i + 3]
-        if is_gram:
-            xa, xb, xc, xd = x[i], x[i + 1], x[i + 2], x[i + 3]
-        else:
-            xa = xb = xc = xd = 0.0
-            for j in range(size):
-                xa += a[j] * x[j]
-                xb += b[j] * x[j]
-                xc += c[j] * x[j]
-                xd += d[j] * x[j]
-        for j in range(size):
-            out[j] += xa * a[j] + xb * b[j] + xc * c[j] + xd * d[j]
-    for i in range(grouped, rows):
-        a = matrix[i]
-        xa = x[i] if is_gram else _dot(a, x)
-        for j in range(size):
-            out[j] += xa * a[j]
+    rows, width = matrix.shape
+    zero = splat(0.0)
+    for j in range(0, width, LANES):
+        store(out, j, zero)
+    w0 = w1 = w2 = w3 = zero
+    last = rows // 4 - 1
+    behind = 4 * width * (last if backwards else 0)
+    for turn in range(last + 2):
+        ahead = 4 * width * (max(last - turn, 0) if backwards else min(turn, last))
+        s0 = s1 = s2 = s3 = zero
+        for j in range(0, width, LANES):
+            part = load(x, j)
+            s0 = multiply_add(load(matrix, ahead + j), part, s0)
+            s1 = multiply_add(load(matrix, ahead + width + j), part, s1)
+            s2 = multiply_add(load(matrix, ahead + 2 * width + j), part, s2)
+            s3 = multiply_add(load(matrix, ahead + 3 * width + j), part, s3)
+            image = multiply_add(load(matrix, behind + j), w0, load(out, j))
+            image = multiply_add(load(matrix, behind + width + j), w1, image)
+            image = multiply_add(load(matrix, behind + 2 * width + j), w2, image)
+            store(out, j, multiply_add(load(matrix, behind + 3 * width + j), w3, image))
+        w0, w1, w2, w3 = total(s0), total(s1), total(s2), total(s3)
+        behind = ahead
 
 
 @kernel()
@@ -97,8 +123,8 @@ def _top_vector(
 
 
 @kernel()
-def _iterate(matrix: Floats, is_gram: bool, trace: float, basis: Floats, work: Floats) -> int:
-    """Run Lanczos from basis[0] on the matrix divided by its trace.
+def _iterate(matrix: Floats, trace: float, basis: Floats, work: Floats) -> int:
+    """Run Lanczos from basis[0] on matrix.T @ matrix, divided by its trace.
 
     Returns the number of steps, with the Ritz coefficients in work[2], or 0 for "ask LAPACK".
     The basis is not reorthogonalised: it stays orthogonal enough until the top pair converges,
@@ -111,7 +137,7 @@ def _iterate(matrix: Floats, is_gram: bool, trace: float, basis: Floats, work: F
     for step in range(len(basis) - 1):
         current, following = basis[step], basis[step + 1]
         previous, back = (basis[step - 1], beta[step - 1]) if step else (current, 0.0)
-        _multiply(matrix, is_gram, current, following)
+        _multiply(matrix, current, following, step % 2 == 0)
         scale = 1.0 / trace
         for j in range(size):
             following[j] = scale * following[j] - back * previous[j]
@@ -144,15 +170,15 @@ def _iterate(matrix: Floats, is_gram: bool, trace: float, basis: Floats, work: F
 
 
 @kernel()
-def _draw_start(matrix: Floats, is_gram: bool, start: Floats) -> float:
-    """Fill `start` with a unit vector drawn from a seed that the matrix gives; return its trace.
+def _draw_start(matrix: Floats, start: Floats) -> float:
+    """Fill `start` with a unit vector drawn from a seed that the matrix gives; return its energy.
 
     Any fixed start is orthogonal to some slice's top vector, and would then converge to the
     second one unnoticed. The seed does not depend on the matrix's scale.
     """
     trace = weighted = 0.0
     for i in range(len(matrix)):
-        energy = matrix[i, i] if is_gram else _dot(matrix[i], matrix[i])
+        energy = _dot(matrix[i], matrix[i])
         trace += energy
         weighted += energy / (i + 1.5)
     if not 1e-250 < trace < 1e250:
@@ -167,35 +193,39 @@ def _draw_start(matrix: Floats, is_gram: bool, start: Floats) -> float:
     return trace
 
 
-@kernel((reads("float64", 3), BOOL, writes("float64", 1), writes("float64", 2)))
-def lanczos(matrices: Floats, is_gram: bool, values: Floats, vectors: Floats) -> None:
-    """Top eigenpair of each matrix (`is_gram`), or of each `matrix.T @ matrix`.
+@kernel((reads("float64", 3), writes("float64", 1), writes("float64", 2)))
+def lanczos(matrices: Floats, values: Floats, vectors: Floats) -> None:
+    """Top eigenpair of `matrix.T @ matrix`, for each of the `padded` matrices.
 
     A value is NaN where the answer could not be confirmed, and where the matrix is zero, not
     finite or too near the limits of float64.
     """
-    size = matrices.shape[2]
+    size, width = vectors.shape[1], matrices.shape[2]
     most = min(2 * size + 2, _MAX_STEPS)
-    basis = np.empty((most + 1, size))
+    memory = np.zeros((most + 1) * width + LANES)
+    start = (LANES - np.int64(memory.ctypes.data) // 8 % LANES) % LANES
+    basis = memory[start : start + (most + 1) * width].reshape((most + 1, width))
     work = np.empty((4, most))
+    vector = np.empty(width)
     for index in range(len(matrices)):
-        matrix, vector = matrices[index], vectors[index]
+        matrix = matrices[index]
         values[index] = np.nan
-        for j in range(size):
-            vector[j] = 0.0
-        trace = _draw_start(matrix, is_gram, basis[0])
-        steps = 0 if np.isnan(trace) else _iterate(matrix, is_gram, trace, basis, work)
+        trace = _draw_start(matrix, basis[0, :size])
+        steps = 0 if np.isnan(trace) else _iterate(matrix, trace, basis, work)
         if steps == 0:
             continue
+        for j in range(width):
+            vector[j] = 0.0
         for step in range(steps):
             weight, direction = work[2, step], basis[step]
-            for j in range(size):
+            for j in range(width):
                 vector[j] += weight * direction[j]
         scale = 1.0 / np.sqrt(_dot(vector, vector))
         for j in range(size):
             vector[j] *= scale
-        image = basis[0]
-        _multiply(matrix, is_gram, vector, image)
+            vectors[index, j] = vector[j]
+        image = basis[1]
+        _multiply(matrix, vector, image, steps % 2 == 0)
         value = _dot(image, vector)
         for j in range(size):
             image[j] = image[j] / value - vector[j]

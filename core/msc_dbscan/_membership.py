@@ -90,7 +90,7 @@ def grow(codes: Tensor, found: list[Finding]) -> list[Finding]:
             needed = log(2 * length / _GROWTH_RISK)
             totals = sums[axis][:, column]
             cells = _cells_per_slice(entry.block, axis)
-            balance = prod(entry.block.signs[other].sum() for other in other_axes(axis))
+            balance = prod(entry.block.sign_sums[other] for other in other_axes(axis))
             slices = np.flatnonzero(np.square(totals) > cells * needed)
             signs = np.sign(totals[slices])
             evidence = [

@@ -9,7 +9,7 @@ from msc_dbscan._eigenpairs import Eigenpairs, mode_eigenpairs
 from msc_dbscan._msc import Round, run_round
 from msc_dbscan._outcome import Outcome, build_mode
 from msc_dbscan._parameters import Parameters
-from msc_dbscan._probe import DENSE_STRUCTURE, NO_SIGNAL, has_signal, is_dense
+from msc_dbscan._probe import DENSE_STRUCTURE, NO_SIGNAL, Probe
 from msc_dbscan._result import Diagnostics, ResultWarning, Tricluster
 from msc_dbscan._scores import Mask, Sample
 from msc_dbscan._tensor import Floats, Indices, Tensor
@@ -73,7 +73,7 @@ def _later_rounds(
         mask.add(taken)
         candidates = list(ranked)
         candidates[axis] = ranked[axis][np.isin(ranked[axis], left)]
-        if not has_signal(tensor, sample, mask, candidates):
+        if not Probe.of_first(tensor, sample, mask, candidates).has_signal():
             return
         last = run_round(pairs, left, parameters, tensor)
         yield last
@@ -159,14 +159,15 @@ def _fit_warnings(
         inside = bits[slices] != 0
         turns = np.where(inside, 2 * np.cumsum(inside), np.cumsum(~inside))
         mixed.append(slices[np.argsort(turns, kind="stable")])
-    if has_signal(tensor, sample, mask, mixed):
+    probe = Probe.of_first(tensor, sample, mask, mixed)
+    if probe.has_signal():
         yield ResultWarning(
             code="unexplained_signal",
             message="Significant signal lies outside the triclusters found. Try "
             'method="refined", which finds weaker and unequal blocks, or method="partition" if '
             "every slice belongs to some group.",
         )
-        if is_dense(tensor, sample, mask):
+        if (probe if probe.is_whole else Probe.evenly_spread(tensor, sample, mask)).is_dense():
             yield DENSE_STRUCTURE
     elif not triclusters:
         yield ResultWarning(

@@ -1,19 +1,22 @@
 """Quick looks, at a bounded part of the tensor, for signal that the clusters do not explain."""
 
 from collections.abc import Sequence
+from math import sqrt
+from typing import Self
 
 import numpy as np
 
 from msc_dbscan._algebra import unfold
 from msc_dbscan._audit import significant
-from msc_dbscan._blocks import thin
-from msc_dbscan._lanczos import lanczos
+from msc_dbscan._blocks import Block, evenly, thinned_sides
+from msc_dbscan._lanczos import lanczos, padded
 from msc_dbscan._result import ResultWarning
-from msc_dbscan._scores import Mask, Sample, Scores, decode, encode
+from msc_dbscan._scores import Mask, Sample, decode, encode
 from msc_dbscan._search import paired_starts, search, with_constant
 from msc_dbscan._tensor import Floats, Indices, LocalTensor, Tensor
 
 _PROBE_CELLS = 1 << 17
+_LONGEST_SIDE = 320
 
 DENSE_STRUCTURE = ResultWarning(
     code="dense_structure",
@@ -26,51 +29,68 @@ NO_SIGNAL = ResultWarning(
 )
 
 
-def has_signal(tensor: Tensor, sample: Sample, mask: Mask, ranked: Sequence[Indices]) -> bool:
-    """Whether a significant block lies outside `mask`, among the first of the `ranked` slices."""
-    sides = map(len, thin(list(ranked), _PROBE_CELLS))
-    selection = [np.sort(slices[:side]) for slices, side in zip(ranked, sides, strict=True)]
-    scores = sample.scores(mask)
-    values = _score_block(tensor, sample, scores, mask, selection)
-    vectors = [with_constant(_top_vector(unfold(values, axis))) for axis in range(3)]
-    part = LocalTensor(values)
-    proposals = search(part, paired_starts(vectors), tensor.shape, (0.2, 0.4), most_sweeps=2)
-    return bool(significant(proposals, part, scores, tensor.shape))
+class Probe:
+    """The scores, outside a mask, of a part of the tensor that is small enough to search at once."""
+
+    def __init__(
+        self, tensor: Tensor, sample: Sample, mask: Mask, selection: list[Indices]
+    ) -> None:
+        self._shape = tensor.shape
+        self._scores = sample.scores(mask)
+        codes = encode(tensor.blocks([selection])[0], (), sample.edges)
+        self._values = decode(codes, selection, self._scores, mask)
+        self.is_whole = codes.shape == tensor.shape
+        unfoldings = [unfold(self._values, axis) for axis in range(3)]
+        self._grams = [(rows @ rows.T).astype(np.float64) for rows in unfoldings]
+
+    @classmethod
+    def of_first(
+        cls, tensor: Tensor, sample: Sample, mask: Mask, ranked: Sequence[Indices]
+    ) -> Self:
+        """As many as fit of the first `ranked` slices of each axis."""
+        sides = zip(ranked, _sides(ranked), strict=True)
+        return cls(tensor, sample, mask, [np.sort(slices[:side]) for slices, side in sides])
+
+    @classmethod
+    def evenly_spread(cls, tensor: Tensor, sample: Sample, mask: Mask) -> Self:
+        everything = [np.arange(length) for length in tensor.shape]
+        return cls(tensor, sample, mask, list(map(evenly, everything, _sides(everything))))
+
+    def has_signal(self) -> bool:
+        """Whether a short search finds a significant block."""
+        vectors = [with_constant(_top_vector(gram)) for gram in self._grams]
+        part = LocalTensor(self._values)
+        proposals = search(part, paired_starts(vectors), self._shape, (0.3,), most_sweeps=2)
+        best = sorted(proposals, key=self._promise)[-1:]
+        return bool(significant(best, part, self._scores, self._shape))
+
+    def _promise(self, proposal: tuple[Block, float]) -> float:
+        block, total = proposal
+        return total**2 / (2 * block.cells) - block.selection_cost(self._shape)
+
+    def is_dense(self) -> bool:
+        """Whether most slices of at least two modes correlate with other slices."""
+        dense_modes = 0
+        for gram in self._grams:
+            length, energies = len(gram), np.maximum(gram.diagonal(), 1e-30)
+            # Under noise these are chi-squared with one degree of freedom.
+            squares = np.square(gram) / energies / energies[:, None] * (self._values.size / length)
+            squares.flat[:: length + 1] = 0.0
+            with_one = squares.max(axis=1) > 25
+            with_many = squares.sum(axis=1) > length + 6 * sqrt(2 * length)
+            dense_modes += np.count_nonzero(with_one | with_many) >= 0.75 * length
+        return dense_modes >= 2
 
 
-def is_dense(tensor: Tensor, sample: Sample, mask: Mask) -> bool:
-    """Whether, outside `mask`, most slices of at least two modes correlate with other slices."""
-    selection = thin([np.arange(length) for length in tensor.shape], _PROBE_CELLS)
-    values = _score_block(tensor, sample, sample.scores(mask), mask, selection)
-    dense_modes = 0
-    for axis in range(3):
-        rows = unfold(values, axis)
-        gram = (rows @ rows.T).astype(np.float64)
-        norms = np.sqrt(np.maximum(gram.diagonal(), 1e-30))
-        # Under noise these are chi-squared with one degree of freedom.
-        squares = np.square(gram / norms / norms[:, None]) * rows.shape[1]
-        np.fill_diagonal(squares, 0.0)
-        others = len(rows) - 1
-        related = (squares.max(axis=1) > 25) | (
-            squares.sum(axis=1) > others + 6 * (2 * others) ** 0.5
-        )
-        dense_modes += related.mean() >= 0.75
-    return dense_modes >= 2
+def _sides(indices: Sequence[Indices]) -> list[int]:
+    return thinned_sides([min(len(slices), _LONGEST_SIDE) for slices in indices], _PROBE_CELLS)
 
 
-def _score_block(
-    tensor: Tensor, sample: Sample, scores: Scores, mask: Mask, selection: list[Indices]
-) -> Floats:
-    return decode(encode(tensor.blocks([selection])[0], (), sample.edges), selection, scores, mask)
-
-
-def _top_vector(rows: Floats) -> Floats:
-    """(m, 1) A start needs no proof, so the last Lanczos iterate serves."""
-    wide = rows.shape[0] <= rows.shape[1]
-    matrix = np.ascontiguousarray(rows @ rows.T if wide else rows.T, dtype=np.float64)
-    value, vector = np.empty(1), np.empty((1, len(rows)))
-    lanczos(matrix[None], wide, value, vector)
-    if not vector.any():
-        vector[0] = matrix[np.square(matrix).sum(axis=1).argmax()]
+def _top_vector(gram: Floats) -> Floats:
+    """(m, 1) Where Lanczos cannot confirm its answer, the longest row is start enough."""
+    value, vector = np.empty(1), np.empty((1, len(gram)))
+    lanczos(padded(gram[None]), value, vector)
+    if np.isnan(value[0]):
+        vector[0] = gram[gram.diagonal().argmax()]
         vector /= np.linalg.norm(vector) or 1.0
     return vector.T

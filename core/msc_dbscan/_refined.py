@@ -15,7 +15,7 @@ from msc_dbscan._audit import Finding, significant
 from msc_dbscan._eigenpairs import Eigenpairs, mode_eigenpairs
 from msc_dbscan._membership import grow, mask_of, merge_extensions, pattern_sums
 from msc_dbscan._outcome import Outcome, build_mode
-from msc_dbscan._probe import DENSE_STRUCTURE, NO_SIGNAL, is_dense
+from msc_dbscan._probe import DENSE_STRUCTURE, NO_SIGNAL, Probe
 from msc_dbscan._result import Diagnostics, ResultWarning
 from msc_dbscan._scores import MOST_BLOCKS, Mask, Sample, encode, score_outside
 from msc_dbscan._search import Factors, paired_starts, search, with_constant
@@ -55,7 +55,7 @@ def run_refined(tensor: Tensor, sample: Sample) -> Outcome:
     ]
     warnings = [] if found else [NO_SIGNAL]
     crowded = len(found) > 16 or sum(block.cells for block in blocks) > 0.2 * tensor.size
-    if crowded and is_dense(tensor, sample, Mask(tensor.shape)):
+    if crowded and Probe.evenly_spread(tensor, sample, Mask(tensor.shape)).is_dense():
         warnings.append(DENSE_STRUCTURE)
     if not finished:
         warnings.append(

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from msc_dbscan._jit import FLOAT, kernel, reads, writes
 from msc_dbscan._tensor import (
-    WHOLE_SAMPLE_CELLS,
+    SAMPLE_CELLS,
     Floats,
     Indices,
     Spans,
@@ -95,7 +95,7 @@ class Sample:
     """The distribution of the cells, from all of them or from a random draw."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._partial = tensor.size > WHOLE_SAMPLE_CELLS
+        self._partial = tensor.size > SAMPLE_CELLS
         self._coordinates = sample_coordinates(tensor.shape)
         values = tensor.sample()
         ascending = np.sort(values)
@@ -110,20 +110,22 @@ class Sample:
         self.edges = np.full(ABSENT, np.inf)
         self.edges[: len(edges)] = edges
         self._codes = encode(values, (), self.edges)
+        bounds = np.searchsorted(self.ascending, self.edges)
+        middles = np.minimum((np.append(0, bounds[:-1]) + bounds) // 2, len(self.ascending) - 1)
+        self._unit = max(abs(self.ascending[0]), abs(self.ascending[-1])) or 1.0
+        self._bin_values = self.ascending[middles] / self._unit
 
     def scores(self, mask: Mask) -> Scores:
         counts = self._counts(mask)
         if self._partial:
             # The tensor may hold rarer values than any that was drawn.
-            counts[[0, self._top_code]] += 3
+            counts[0] += 3
+            counts[self._top_code] += 3
         return Scores(counts, sampled=self._partial)
 
     def noise(self, mask: Mask) -> Noise:
         """Mean and deviation of the cells outside `mask`, with far tails clipped."""
-        bounds = np.searchsorted(self.ascending, self.edges)
-        middles = (np.concatenate([[0], bounds[:-1]]) + bounds) // 2
-        unit = max(abs(self.ascending[0]), abs(self.ascending[-1])) or 1.0
-        values = self.ascending[np.minimum(middles, len(self.ascending) - 1)] / unit
+        values, unit = self._bin_values, self._unit
         weights = self._counts(mask)[:ABSENT]
         if weights.any():
             weights /= weights.sum()
@@ -172,16 +174,13 @@ _BITS = (reads("uint64", 1),) * 3
 
 @kernel((reads("float64", 1), reads("float64", 1), writes("uint8", 1)))
 def _encode(values: Floats, edges: Floats, codes: Codes) -> None:
-    """Binary search without branches, level by level, so that many cells are under way at once."""
-    places = np.empty(512, np.uint32)
-    for start in range(0, len(values), 512):
-        part, out = values[start : start + 512], codes[start : start + 512]
-        places[:] = 0
-        for step in (128, 64, 32, 16, 8, 4, 2, 1):
-            for i in range(len(part)):
-                places[i] += step * (edges[np.uint32(places[i] + step - 1)] <= part[i])
-        for i in range(len(part)):
-            out[i] = ABSENT if np.isnan(part[i]) else places[i]
+    """Binary search without branches, which noise would mispredict half the time."""
+    for i in range(len(values)):
+        value, place = values[i], np.uint64(0)
+        for level in range(7, -1, -1):
+            step = np.uint64(1 << level)
+            place += step * np.uint64(edges[place + step - np.uint64(1)] <= value)
+        codes[i] = ABSENT if np.isnan(value) else place
 
 
 @kernel((reads("uint8", 3), reads("float32", 1), *_BITS, writes("float32", 3)))
@@ -242,8 +241,8 @@ def _log_moment(scores: Floats, weights: Floats, tilt: float) -> tuple[float, fl
 @kernel((reads("float64", 1), reads("float64", 1), FLOAT, FLOAT, FLOAT))
 def _chernoff(scores: Floats, weights: Floats, total: float, plus: float, minus: float) -> float:
     """Chernoff's bound, which also holds for draws without replacement. Every tilt is valid."""
-    best, tilt, factor = 0.0, total / (plus + minus), 32.0
-    for _ in range(9):
+    best, tilt, factor = 0.0, total / (plus + minus), 8.0
+    for _ in range(8):
         up, up_slope = _log_moment(scores, weights, tilt)
         down, down_slope = _log_moment(scores, weights, -tilt) if minus else (0.0, 0.0)
         best = max(best, tilt * total - plus * up - minus * down)

@@ -21,8 +21,7 @@ Spans = tuple[slice, ...]
 Decoder = Callable[[NDArray[Any], Spans], NDArray[Any]]
 Answer = TypeVar("Answer")
 
-WHOLE_SAMPLE_CELLS = 1 << 17
-_SAMPLE_CELLS = 1 << 15
+SAMPLE_CELLS = 1 << 14
 _TILE_CELLS = 1 << 18
 _LARGEST_TILE_CELLS = 1 << 23
 _LARGEST_BYTES_IN_MEMORY = 1 << 28
@@ -51,8 +50,8 @@ def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, ...]:
     size = prod(shape)
     flat = (
         np.arange(size)
-        if size <= WHOLE_SAMPLE_CELLS
-        else np.sort(np.random.default_rng(0).integers(size, size=_SAMPLE_CELLS))
+        if size <= SAMPLE_CELLS
+        else np.sort(np.random.default_rng(0).integers(size, size=SAMPLE_CELLS))
     )
     return tuple(np.ascontiguousarray(part) for part in np.unravel_index(flat, shape))
 
@@ -126,7 +125,7 @@ class LocalTensor(Tensor):
         return LocalTensor(codes, self.threads, self.progress)
 
     def sample(self) -> Floats:
-        if self.size <= WHOLE_SAMPLE_CELLS:
+        if self.size <= SAMPLE_CELLS:
             return as_floats(self._array).reshape(-1)
         return as_floats(self._array[sample_coordinates(self.shape)])
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -18,6 +19,9 @@ Answer = TypeVar("Answer")
 def _controller() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded by now)
 
+    # Freeing one large block makes glibc keep smaller ones for reuse. Otherwise every tile's
+    # buffer goes back to the kernel, and its page faults cost as much as its arithmetic.
+    np.empty(30 << 20, np.uint8)
     return ThreadpoolController()
 
 

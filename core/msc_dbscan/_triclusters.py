@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._blocks import LEAST_MARGIN, Block, p_value, placement_cost, thin
+from msc_dbscan._blocks import LEAST_MARGIN, Block, evenly, p_value, placement_cost, thinned_sides
 from msc_dbscan._jit import INT, kernel, reads, writes
 from msc_dbscan._result import Tricluster
 from msc_dbscan._scores import ABSENT, MOST_BLOCKS, Mask, Noise, Sample, encode
@@ -35,11 +35,8 @@ class Fit:
 def fit_blocks(tensor: Tensor, blocks: Sequence[list[Indices]], noise: Noise) -> list[Fit]:
     parts = [
         indices
-        if prod(map(len, indices)) <= _TESTED_CELLS
-        else [
-            members[kept]
-            for members, kept in zip(indices, thin(indices, _TESTED_CELLS), strict=True)
-        ]
+        if prod(sides := list(map(len, indices))) <= _TESTED_CELLS
+        else list(map(evenly, indices, thinned_sides(sides, _TESTED_CELLS)))
         for indices in blocks
     ]
     fits = []
@@ -72,7 +69,11 @@ def match_clusters(
         layers = np.stack([scores.table[codes], codes != ABSENT, noise.standardise(fit.values)])
         cells = max(float(layers[1].sum()), 1.0)
         margin = -np.inf
-        for block in (fit.part, Block(fit.part.indices, list(map(np.abs, fit.part.signs)))):
+        # Fitted signs gain a little from noise, and cost a bit each: try without them too.
+        patterns = [fit.part]
+        if abs(prod(fit.part.sign_sums)) < fit.part.cells:
+            patterns.append(Block(fit.part.indices, list(map(np.abs, fit.part.signs))))
+        for block in patterns:
             first, second, third = block.signs
             total, balance, raw_total = layers @ third @ second @ first
             balance *= np.sign(total)
