@@ -15,16 +15,20 @@ from tests.support.jobs import (
     finds,
     hold_running,
     problem,
-    slow_tensor,
 )
 from tests.support.server import eventually, is_running
 
 
 def test_progress_rises_through_the_stages(server):
-    job_id = server.submit(slow_tensor())
+    job_id, worker = hold_running(server)
     seen = []
     while (job := server.job(job_id))["finished_at"] is None:
         seen.append(job["progress"])
+        # In slow motion, so that even a fast machine is seen on its way.
+        worker.suspend()
+        time.sleep(0.02)
+        worker.resume()
+        time.sleep(0.005)
 
     assert seen == sorted(seen)
     assert any(0 < progress < 1 for progress in seen)
