@@ -57,6 +57,13 @@ def _project_tile(tile: Floats, spans: Spans, axis: int, bases: Sequence[Floats]
     return second.T @ partial if axis == 0 else first.T @ partial.swapaxes(0, 1)
 
 
+def expand(core: Floats, bases: Sequence[Floats], spans: Spans) -> Floats:
+    """One tile of the tensor that has the coordinates `core` in the three bases."""
+    first, second, third = (basis[span] for basis, span in zip(bases, spans, strict=True))
+    partial = second @ np.tensordot(first, core, axes=1)
+    return (partial.reshape(-1, third.shape[1]) @ third.T).reshape(len(first), len(second), -1)
+
+
 def unfolding_spectrum(
     tensor: Tensor, axis: int, count: int, *, exact_up_to: int = 512
 ) -> tuple[Floats, Floats]:

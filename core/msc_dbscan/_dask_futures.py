@@ -1,7 +1,7 @@
 """Waiting for Dask tasks without ever waiting for good."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from time import monotonic
 from typing import Any
@@ -15,9 +15,12 @@ _POLL_SECONDS = 0.25
 PATIENCE_SECONDS = 30.0
 
 
-def results_in_order(client: Any, tasks: Sequence[Any], progress: Progress) -> Iterator[Any]:
+def results_in_order(
+    client: Any, tasks: Sequence[Any], progress: Progress
+) -> Generator[Any, None, None]:
     """Submit all the tasks as one graph, so that they share their reads, and yield each result."""
     pending: deque[Any] = deque()
+    ready: list[Any] = []
     try:
         pending.extend(client.compute(list(tasks)))
         while pending:
@@ -34,7 +37,7 @@ def results_in_order(client: Any, tasks: Sequence[Any], progress: Progress) -> I
         raise _scheduler_lost() from error
     finally:
         # Dask drops the tasks that no future wants. One that is running finishes first.
-        for future in pending:
+        for future in (*ready, *pending):
             with suppress(Exception):
                 future.release()
 

@@ -1,6 +1,7 @@
 """A tensor whose tiles are the chunks of a Dask array, visited by a cluster's workers."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise, product
 from math import prod
@@ -204,12 +205,13 @@ class DaskTensor(Tensor):
         )
         run = _dask.delayed(_visit, name="msc-visit")
         tasks = [run(chunk, spans, visit) for spans, chunk in chunks]
-        answers = results_in_order(self._client, tasks, self.progress)
-        for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
-            if sample is not None:
-                sample[points[0]] = points[1]
-            self.progress.advance(1 / len(chunks))
-            yield spans, answer
+        # Closed at once if the caller stops, whoever may still hold the traceback.
+        with closing(results_in_order(self._client, tasks, self.progress)) as answers:
+            for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
+                if sample is not None:
+                    sample[points[0]] = points[1]
+                self.progress.advance(1 / len(chunks))
+                yield spans, answer
         if sample is not None:
             self._sample.append(sample)
 

@@ -6,24 +6,24 @@ from math import sqrt
 
 import numpy as np
 
-from msc_dbscan._algebra import project, unfolding_spectrum
+from msc_dbscan._algebra import expand, project, unfolding_spectrum
+from msc_dbscan._products import MOST_COMPONENTS, Products, are_related, noise_edge, noise_variance
 from msc_dbscan._search import with_constant
 from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
 
-_MOST_COMPONENTS = 40
 _SPARE_COMPONENTS = 2
+# A slice's noise variance may exceed the common one by this factor by chance.
+_SAME_NOISE = 1.1
 
 
 @dataclass(frozen=True)
-class Products:
-    """The inner products of one mode's slices."""
+class Resolved:
+    """Coordinates in the directions that exceed the noise, in units of the common noise."""
 
-    factor: Floats
-    """(m, k) Its products approximate those of the slices, exactly on a short axis."""
-    energies: Floats
-    """(m,) Each slice's product with itself."""
-    cells: int
-    """How many a slice has."""
+    points: Floats
+    """(m, r)"""
+    variances: Floats
+    """(m,) Of each slice's own noise in those directions, at least 1."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,7 @@ class Features:
     products: Products
     related: bool
     """Whether whole slices resemble one another more than noise would."""
-    resolved: Floats
-    """(m, r) Coordinates in the directions that exceed the noise, scaled so that noise is 1."""
+    resolved: Resolved
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,8 @@ class _Spectrum:
         return cls(values, vectors, columns)
 
     def rank(self, least: float = 0.0) -> int:
-        edge = max(_noise_edge(len(self.vectors), self.columns), least)
-        return min(int(np.sum(self.values > edge)), _MOST_COMPONENTS)
+        edge = max(noise_edge(len(self.vectors), self.columns), least)
+        return min(int(np.sum(self.values > edge)), MOST_COMPONENTS)
 
     def resolved(self, rank: int) -> Floats:
         """Divide each vector by its own noise, as the spiked Marchenko-Pastur model gives it."""
@@ -80,7 +79,7 @@ def slice_features(tensor: Tensor) -> list[Features]:
             total[span] += part
     energy = float(energies[0].sum())
     variance = min(
-        _noise_variance(values, energy, length, count)
+        noise_variance(values, energy, length, count)
         for (values, _), length, count in zip(spectra, tensor.shape, cells, strict=True)
     )
     # Data without noise still has the rounding of its Gram matrices.
@@ -90,9 +89,9 @@ def slice_features(tensor: Tensor) -> list[Features]:
     products = list(map(Products, factors, (each / noise**2 for each in energies), cells))
     whole = list(map(_Spectrum.of, factors, cells))
     # Slices of unequal energy raise the spectrum too, without resembling one another.
-    related = [_are_related(products, axis) for axis in range(3)]
+    related = [are_related(products, axis) for axis in range(3)]
     ranks = [whole[axis].rank() if related[axis] else 0 for axis in range(3)]
-    projected = _projected_coordinates(tensor, whole, ranks, noise)
+    projected = _project_slices(tensor, whole, ranks, noise)
     return [
         Features(
             products[axis],
@@ -103,43 +102,13 @@ def slice_features(tensor: Tensor) -> list[Features]:
     ]
 
 
-def _are_related(products: Sequence[Products], axis: int) -> bool:
-    """Test the correlations of the slices, which do not depend on how loud each one is."""
-    mode = products[axis]
-    centred = mode.factor - mode.factor.mean(axis=0)
-    energies = mode.energies + (np.square(centred) - np.square(mode.factor)).sum(axis=1)
-    values, _ = _hollow_spectrum(_divide_rows(centred, energies))
-    # Where some cells of a slice are noisier than others, it has in effect fewer.
-    cells = float(mode.cells)
-    for other in other_axes(axis):
-        cells /= max(_unevenness(products[other].energies), 1.0)
-    edge = _noise_edge(len(centred), max(cells, 1.0)) ** 2 / max(cells, 1.0) - 1.0
-    return bool(values[0] > 1.05 * edge)
-
-
-def _unevenness(energies: Floats) -> float:
-    return float(np.mean(np.square(energies / (energies.mean() or 1.0))))
-
-
-def _divide_rows(factor: Floats, energies: Floats) -> Floats:
-    """Divide by the root of each energy. A row of no energy, up to rounding, becomes zero."""
-    kept = np.where(energies > 1e-13 * energies.max(), energies, np.inf)
-    return np.asarray(factor / np.sqrt(kept)[:, None])
-
-
-def _hollow_spectrum(factor: Floats) -> tuple[Floats, Floats]:
-    """Eigenpairs, descending, of `factor @ factor.T` without its diagonal, within its span."""
-    basis, inner = np.linalg.qr(factor)
-    own = np.square(factor).sum(axis=1)
-    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (own[:, None] * basis))
-    return values[::-1], basis @ vectors[:, ::-1]
-
-
-def _better(projected: Floats, whole: Floats) -> Floats:
+def _better(projected: Resolved, whole: Floats) -> Resolved:
     """Projection sheds noise, but loses whatever is not of low rank in the other modes."""
     rank = whole.shape[1]
-    doubt = 0.5 * rank if rank <= projected.shape[1] else 0.0
-    return whole if _information(whole) > _information(projected) + doubt else projected
+    doubt = 0.5 * rank if rank <= projected.points.shape[1] else 0.0
+    if _information(whole) > _information(projected.points) + doubt:
+        return Resolved(whole, np.ones(len(whole)))
+    return projected
 
 
 def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
@@ -147,30 +116,9 @@ def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
     return [fibres.sum(axis=1), fibres.sum(axis=0), np.einsum("ijk,ijk->k", tile, tile)]
 
 
-def _noise_edge(rows: int, columns: float) -> float:
-    """What the top singular value of unit noise exceeds about once in a thousand times."""
-    root_rows, root_columns = sqrt(rows), sqrt(columns)
-    return float(root_rows + root_columns + 1.8 * (1 / root_rows + 1 / root_columns) ** (1 / 3))
-
-
-def _noise_variance(values: Floats, energy: float, rows: int, columns: int) -> float:
-    """The variance of what is left when the components above its own noise edge are taken away."""
-    if min(rows, columns) == 1:
-        return energy / (rows * columns)
-    rank = min(len(values), 2 * min(rows, columns) // 3)
-    while True:
-        variance = max(energy - float(values[:rank].sum()), 0.0) / (
-            (rows - rank) * (columns - rank)
-        )
-        above = int(np.sum(values > variance * _noise_edge(rows, columns) ** 2))
-        if above >= rank:
-            return variance
-        rank = above
-
-
-def _projected_coordinates(
+def _project_slices(
     tensor: Tensor, whole: Sequence[_Spectrum], ranks: Sequence[int], noise: float
-) -> list[Floats]:
+) -> list[Resolved]:
     """Project each slice on the other modes' leading subspaces, which sheds most of the noise.
 
     The first sweeps carry spare directions, in which signal too faint for an unfolding can grow.
@@ -181,10 +129,11 @@ def _projected_coordinates(
         for spectrum, rank in zip(whole, ranks, strict=True)
     ]
     fitted_noise = sum(map(sqrt, tensor.shape)) + 3.0
-    coordinates = []
+    coordinates, weights = [], []
     for sweep in range(5):
         for axis in range(3):
-            matrix = project(tensor, axis, bases).reshape(tensor.shape[axis], -1) / noise
+            projected = project(tensor, axis, bases)
+            matrix = projected.reshape(len(projected), -1) / noise
             spectrum = _Spectrum.of(matrix, matrix.shape[1])
             if sweep < 2:
                 rank = max(spectrum.rank(fitted_noise), ranks[axis]) + _SPARE_COMPONENTS
@@ -193,7 +142,40 @@ def _projected_coordinates(
             bases[axis] = _basis(spectrum, rank)
             if sweep == 4:
                 coordinates.append(spectrum.resolved(rank))
-    return coordinates
+                patterns = np.tensordot(spectrum.vectors[:, :rank].T, projected, axes=1)
+                weights.append(_cell_weights(patterns, *(bases[at] for at in other_axes(axis))))
+    variances = [np.zeros(length) for length in tensor.shape]
+    for spans, parts in tensor.map(
+        _weighted_residuals, projected.transpose(1, 2, 0) @ bases[2], bases, weights
+    ):
+        for total, span, part in zip(variances, spans, parts, strict=True):
+            total[span] += part / noise**2
+    # This is a mean over the directions, and the excess may lie in few of them.
+    return [
+        Resolved(points, 1.0 + sqrt(points.shape[1]) * np.maximum(mean - _SAME_NOISE, 0.0))
+        for points, mean in zip(coordinates, variances, strict=True)
+    ]
+
+
+def _cell_weights(patterns: Floats, rows: Floats, columns: Floats) -> Floats:
+    """The share that each cell of a slice has in its coordinates along `patterns`."""
+    weights = np.zeros((len(rows), len(columns)))
+    for pattern in patterns:
+        weights += np.square(rows @ (pattern / np.linalg.norm(pattern)) @ columns.T)
+    return weights / max(len(patterns), 1)
+
+
+def _weighted_residuals(
+    tile: Floats, spans: Spans, core: Floats, bases: list[Floats], weights: list[Floats]
+) -> list[Floats]:
+    """Counts and binary cells are noisier where the signal is: measure the noise just there."""
+    squares = np.square(tile - expand(core, bases, spans))
+    first, second, third = spans
+    return [
+        np.einsum("ijk,jk->i", squares, weights[0][second, third]),
+        np.einsum("ijk,ik->j", squares, weights[1][first, third]),
+        np.einsum("ijk,ij->k", squares, weights[2][first, second]),
+    ]
 
 
 def _basis(spectrum: _Spectrum, rank: int) -> Floats:
@@ -203,31 +185,3 @@ def _basis(spectrum: _Spectrum, rank: int) -> Floats:
 def _information(coordinates: Floats) -> float:
     """How much unit-noise coordinates tell about a slice, as a Gaussian channel would."""
     return float(np.log(np.maximum(np.square(coordinates).mean(axis=0), 1.0)).sum())
-
-
-def shapes(products: Products, *, directions: bool, least_rank: int = 0) -> Floats:
-    """Coordinates from the slices' products with one another, and not with themselves.
-
-    Without the diagonal, a slice that is merely noisy or sparse resembles nothing. With
-    `directions` the products are cosines and the rows have unit length, so that size is ignored;
-    otherwise the mean slice is taken away.
-    """
-    if directions:
-        factor = _divide_rows(products.factor, products.energies)
-        energy = float(np.count_nonzero(factor.any(axis=1)))
-    else:
-        mean = products.factor.mean(axis=0)
-        factor = products.factor - mean
-        energy = float(products.energies.sum() - len(factor) * mean @ mean)
-    values, vectors = _hollow_spectrum(factor)
-    length, cells = len(factor), products.cells
-    variance = _noise_variance(np.linalg.eigvalsh(factor.T @ factor)[::-1], energy, length, cells)
-    edge = max(variance * (_noise_edge(length, cells) ** 2 - cells), 1e-10 * energy)
-    rank = min(int(np.sum(values > edge)), _MOST_COMPONENTS)
-    rank = max(rank, min(least_rank, int(np.sum(values > 0))))
-    coordinates = vectors[:, :rank] * np.sqrt(values[:rank])
-    return unit_rows(coordinates) if directions else coordinates
-
-
-def unit_rows(matrix: Floats) -> Floats:
-    return _divide_rows(matrix, np.square(matrix).sum(axis=1))

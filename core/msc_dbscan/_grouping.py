@@ -5,24 +5,25 @@ seldom so tidy: there the groups are those that stand furthest above a cloud wit
 """
 
 from dataclasses import dataclass, replace
-from math import log, pi, sqrt
+from math import sqrt
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
-from msc_dbscan._features import Features, shapes, unit_rows
+from msc_dbscan._features import Features
 from msc_dbscan._kmeans import (
+    MOST_GROUPS,
     best_of_restarts,
     centres_of,
-    scatter,
     settle,
     silhouette,
     squared_distances,
     ward_cuts,
 )
+from msc_dbscan._mixture import excess_scatter, groups_in_noise
+from msc_dbscan._products import shapes, unit_rows
 from msc_dbscan._tensor import Floats, Indices
 
-_MOST_GROUPS = 60
 # Ward's tree is quadratic, so the groups of a long axis are chosen on a draw of its slices.
 _CHOOSING_SLICES = 2000
 _REFERENCE_SLICES = 400
@@ -43,10 +44,10 @@ class Grouping:
 
 def find_groups(features: Features, count: int | None) -> Grouping:
     """Group the slices of one mode, into `count` groups if that is given."""
-    length = len(features.resolved)
+    length = len(features.products.energies)
     drawn = np.sort(np.random.default_rng(0).permutation(length)[:_CHOOSING_SLICES])
-    resolved = features.resolved
-    labels = _groups_in_noise(resolved[drawn]) if resolved.shape[1] else None
+    resolved, variances = features.resolved.points, features.resolved.variances[drawn]
+    labels = groups_in_noise(resolved[drawn], variances) if resolved.shape[1] else None
     if labels is not None and not features.related and np.bincount(labels).min() == 1:
         # Faint groups are wide. Lone slices that resemble nothing are a heavy tail's doing.
         labels = None
@@ -61,7 +62,7 @@ def find_groups(features: Features, count: int | None) -> Grouping:
     directions = shapes(features.products, directions=True, least_rank=least_rank)
     if directions.shape[1] > 1:
         spaces.append((directions, True))
-    if count is not None and _scatters_like_noise(resolved, count):
+    if count is not None and _scatters_like_noise(resolved[drawn], variances, count):
         spaces = [(resolved, False)]
     for points, on_sphere in spaces:
         if points.shape[1]:
@@ -85,59 +86,13 @@ def _extended(grouping: Grouping, drawn: Indices) -> Grouping:
     return replace(grouping, labels=settle(points, labels))
 
 
-def _scatters_like_noise(points: Floats, count: int) -> bool:
-    """Whether `count` groups leave little but unit noise in these coordinates."""
-    points = points[:: 1 + len(points) // _CHOOSING_SLICES]
+def _scatters_like_noise(points: Floats, variances: Floats, count: int) -> bool:
+    """Whether `count` groups leave little but noise in these coordinates."""
     if not points.shape[1] or len(points) <= count:
         return False
     labels = best_of_restarts(points, count, restarts=0)
-    return scatter(points, labels) <= 2.0 * points.shape[1] * (len(points) - count)
-
-
-def _is_noise(squares: float, freedom: int) -> bool:
-    """A chi-squared test, lenient because the noise level is itself an estimate."""
-    return squares <= 1.25 * freedom + 3 * sqrt(2 * freedom)
-
-
-def _groups_in_noise(points: Floats) -> Indices | None:
-    """The best mixture of round normals, if they are no wider than the noise and truly apart."""
-    length, rank = points.shape
-    group_cost = (rank + 1) / 2 * log(length) + 2.0
-
-    def cost(labels: Indices) -> float:
-        sizes, squares = np.bincount(labels), scatter(points, labels)
-        variance = max(squares / ((length - len(sizes)) * rank), 1.0)
-        misfit = squares / variance + points.size * log(variance)
-        # Groups wider than the noise may win, but must win clearly.
-        misfit += 0.0 if _is_noise(squares, (length - len(sizes)) * rank) else 0.1 * length + 5
-        return float(misfit / 2 - sizes @ np.log(sizes / length) + (len(sizes) - 1) * group_cost)
-
-    best = np.zeros(length, np.intp)
-    best_cost = cost(best)
-    for cut in ward_cuts(points, min(length - 1, _MOST_GROUPS)):
-        if cut.max() * group_cost > best_cost or cut.max() > 2 * best.max() + 20:
-            break
-        labels = settle(points, cut)
-        if (labels_cost := cost(labels)) < best_cost:
-            best, best_cost = labels, labels_cost
-    sizes, centres = np.bincount(best), centres_of(points, best)
-    if np.sum(sizes > 1) < 2 or np.sum(sizes == 1) > max(length / 10, 1):
-        return None
-    squares, freedom = scatter(points, best), (length - len(sizes)) * rank
-    # A continuum can be tiled with unit normals too. Its tiles touch, and outnumber its dimensions.
-    gaps = squared_distances(centres, centres) + np.diag(np.full(len(sizes), np.inf))
-    if _is_noise(squares, freedom) and np.mean(gaps.min(axis=1) >= 6.0**2) >= 2 / 3:
-        return best
-    if len(sizes) > 2 * rank + 1 or squares > 2 * freedom:
-        return None
-    width = sqrt(max(squares / freedom, 1.0))
-    points, centres = points / width, centres / width
-    mixture = logsumexp(np.log(sizes / length) - squared_distances(points, centres) / 2, axis=1)
-    variances = np.maximum(points.var(axis=0), 1.0)
-    # The better of a normal and a flat cloud; the constant is the entropy between them.
-    flatness = np.where(variances > 3.0, log(pi * np.e / 6) / 4, 0.0)
-    cloud = -length * np.sum((np.log(variances) + 1.0) / 2 - flatness)
-    return best if mixture.sum() - (len(sizes) - 2) * group_cost / 2 - 2.0 > cloud else None
+    squares, freedom = excess_scatter(points, variances, labels)
+    return squares <= 2 * freedom
 
 
 def _silhouettes(points: Floats, most: int) -> list[tuple[Indices, float]]:
@@ -146,7 +101,7 @@ def _silhouettes(points: Floats, most: int) -> list[tuple[Indices, float]]:
 
 
 def _reference(points: Floats, directions: bool, most: int) -> tuple[Floats, Floats]:
-    """Mean and deviation, for 2 to `most` groups, of the silhouettes of clouds without groups.
+    """Mean and deviation, for 2 to `most` groups, of the shortfalls of clouds without groups.
 
     The clouds are flat, the shape that is easiest to cut, and have the points' covariance.
     """
@@ -160,9 +115,15 @@ def _reference(points: Floats, directions: bool, most: int) -> tuple[Floats, Flo
         cloud = centre + rng.uniform(-1, 1, (length, len(spans))) @ spans
         found = _silhouettes(unit_rows(cloud) if directions else cloud, most)
         row[: len(found)] = [score for _, score in found]
+    shortfalls = _shortfall(scores)
     # So few clouds can agree by chance.
-    deviations = scores.std(axis=0, ddof=1)
-    return scores.mean(axis=0), np.maximum(deviations, np.median(deviations))
+    deviations = shortfalls.std(axis=0, ddof=1)
+    return shortfalls.mean(axis=0), np.maximum(deviations, np.median(deviations))
+
+
+def _shortfall(silhouettes: Any) -> Any:
+    """ln(1 - silhouette), the scale on which tight groups stand far from loose ones."""
+    return np.log(np.maximum(1.0 - silhouettes, 1e-6))
 
 
 def _groups_above_reference(
@@ -175,15 +136,15 @@ def _groups_above_reference(
             return None, 0.0
         if labels.max() + 1 < count:
             return labels, -1e9
-        reference = _reference(points, directions, min(count, _MOST_GROUPS))[0][-1]
-        return labels, (silhouette(points, labels) - reference) / max(1.0 - reference, 0.05)
-    found = _silhouettes(points, min(max(len(points) // 3, 2), _MOST_GROUPS // 2))
+        reference = _reference(points, directions, min(count, MOST_GROUPS))[0][-1]
+        return labels, -float(np.expm1(_shortfall(silhouette(points, labels)) - reference))
+    found = _silhouettes(points, min(max(len(points) // 3, 2), MOST_GROUPS // 2))
     scores = np.array([score for _, score in found])
     if not found or scores.max() < least_silhouette:
         return None, 0.0
     means, deviations = _reference(points, directions, len(found) + 1)
-    excess = (scores - means) / np.maximum(1.0 - means, 0.05)
-    beyond_chance = scores - means > np.minimum(3.5 * deviations + 0.02, 0.8 * (1.0 - means) + 0.02)
+    excess = -np.expm1(_shortfall(scores) - means)
+    beyond_chance = means - _shortfall(scores) > 3.5 * deviations + 0.03
     excess[~beyond_chance | (scores < least_silhouette)] = -np.inf
     best = int(excess.argmax())
     if excess[best] <= 0:
@@ -195,7 +156,7 @@ def _split_clear_groups(points: Floats, labels: Indices) -> Indices:
     """Look inside each group: beside a distant group, two near ones pass for one."""
     labels = labels.copy()
     label = 0
-    while label <= labels.max() < _MOST_GROUPS:
+    while label <= labels.max() < MOST_GROUPS:
         members = np.flatnonzero(labels == label)
         parts = None
         if len(members) >= 6:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._algebra import project, unfolding_spectrum
+from msc_dbscan._algebra import expand, project, unfolding_spectrum
 from msc_dbscan._jit import BOOL, FLOAT, kernel, reads, writes
 from msc_dbscan._search import with_constant
 from msc_dbscan._standardise import Standardiser
@@ -34,10 +34,7 @@ class Model:
     noise: float = 0.0
 
     def predict(self, spans: Spans) -> Floats:
-        first, second, third = (basis[span] for basis, span in zip(self.bases, spans, strict=True))
-        partial_sums = second @ np.tensordot(first, self.core, axes=1)
-        fibres = partial_sums.reshape(-1, third.shape[1]) @ third.T
-        return fibres.reshape(len(first), len(second), -1)
+        return expand(self.core, self.bases, spans)
 
     def standardised(self, tile: NDArray[Any], spans: Spans, hold_out: bool = False) -> Floats:
         """The standardised tile, with its missing cells filled."""

@@ -7,6 +7,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from msc_dbscan._tensor import Floats, Indices
 
+MOST_GROUPS = 60
+
 
 def centres_of(points: Floats, labels: Indices) -> Floats:
     """Mean of each group, for labels from 0 without gaps."""

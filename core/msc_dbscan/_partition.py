@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from msc_dbscan._errors import InvalidParameterError
-from msc_dbscan._features import slice_features, unit_rows
+from msc_dbscan._features import slice_features
 from msc_dbscan._grouping import Grouping, find_groups
 from msc_dbscan._outcome import Outcome, build_mode
 from msc_dbscan._parameters import ClusterCounts
+from msc_dbscan._products import unit_rows
 from msc_dbscan._result import Diagnostics, ResultWarning
 from msc_dbscan._scores import Sample
 from msc_dbscan._tensor import Floats, Indices, Tensor
@@ -57,7 +58,7 @@ def run_partition(
     progress.begin("significance", 1.0, passes=3)
     if not any(clusters):
         message = 'No axis has groups. If only a few slices may differ, try method="refined".'
-        if not any(mode.resolved.shape[1] for mode in features):
+        if not any(mode.related or mode.resolved.points.shape[1] for mode in features):
             warnings.insert(0, ResultWarning(code="no_signal", message=message))
         return Outcome(modes, embeddings, [], warnings)
     # An axis without groups takes part as a whole.

@@ -28,7 +28,11 @@ class Standardiser:
         if low == high:
             return cls(-largest, largest, centre, largest or 1.0)
         margin = high / 2 - low / 2
-        return cls(low - margin, high + margin, centre, margin or largest)
+        # In normal noise the margin is two interquartile ranges. There a far cell is more likely
+        # part of a small, strong group than of a tail, and gets more room.
+        quartiles = values[3 * len(values) // 4] - values[len(values) // 4] if margin < 1e300 else 0
+        room = 5 * margin if margin < 2.6 * quartiles else margin
+        return cls(low - room, high + room, centre, margin or largest)
 
     def __call__(self, tile: NDArray[Any], _spans: Spans) -> Floats:
         values = tile.astype(np.float64, order="C")
