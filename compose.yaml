@@ -9,7 +9,6 @@ x-container: &container
   restart: unless-stopped
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
-  tmpfs: [/tmp]
 
 x-dask: &dask
   <<: *container
@@ -18,8 +17,9 @@ x-dask: &dask
     disable: true
   environment:
     NUMBA_CACHE_DIR: /tmp/numba
-  # Workers read uploads themselves, at the path where the service stored them.
-  volumes: ["data:/data:ro"]
+  # Workers read uploads themselves, at the path where the service stored them. What they exchange
+  # goes through /tmp, which must therefore be a disk and not memory.
+  volumes: ["data:/data:ro", /tmp]
 
 services:
   service:
@@ -30,7 +30,7 @@ services:
       MSC_ALLOWED_HOSTS: ${MSC_ALLOWED_HOSTS:-service}
       MSC_DASK_SCHEDULER: tcp://scheduler:8786
       MSC_DASK_MIN_BYTES: ${MSC_DASK_MIN_BYTES:-}
-    volumes: ["data:/data"]
+    volumes: ["data:/data", /tmp]
     # Longer than MSC_SHUTDOWN_GRACE_SECONDS.
     stop_grace_period: 30s
     depends_on: [scheduler]

@@ -154,7 +154,7 @@ def _input_warnings(
         if length <= 2:
             yield ResultWarning(
                 code="short_axis",
-                message=f"Axis {axis} has length {length}, too short to tell a group from the rest.",
+                message=f"Axis {axis} has length {length}, too short to tell groups apart.",
             )
     if parameters.method in ("refined", "partition"):
         for name in ("epsilon", "normalize", "rounds"):

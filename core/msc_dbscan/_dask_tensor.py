@@ -47,6 +47,7 @@ _arrays: Any = dask.array
 def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progress) -> Tensor:
     """`values` is a Dask array, an array in storage that has `chunks`, or an array in memory."""
     stored = None
+    source: Any
     if isinstance(values, _arrays.Array):
         if np.isnan(values.size):
             raise InvalidTensorError(
@@ -88,8 +89,9 @@ def _plain_dtype(array: Any) -> Any:
     return np.float64 if np.ma.isMaskedArray(array._meta) else array.dtype
 
 
-def _plain(chunk: Any) -> NDArray[Any]:
-    return chunk.astype(np.float64).filled(np.nan) if np.ma.isMaskedArray(chunk) else chunk  # type: ignore[no-any-return]
+def _plain(chunk: Any) -> Any:
+    """Masked cells become NaN."""
+    return np.ma.filled(chunk.astype(np.float64), np.nan) if np.ma.isMaskedArray(chunk) else chunk
 
 
 def _current_client() -> Any:
@@ -256,7 +258,7 @@ class DaskTensor(Tensor):
         return blocks
 
     def _spanning(self, whole: tuple[int, ...]) -> Any:
-        """The array in chunks that span the axes `whole`. Workers exchange pieces, and read once."""
+        """The array in chunks that span the axes `whole`. Workers read once, then exchange."""
         if all(len(self._array.chunks[axis]) == 1 for axis in whole):
             return self._array
         unit = [self.shape[axis] if axis in whole else 1 for axis in range(3)]

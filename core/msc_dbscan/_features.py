@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import prod, sqrt
 
 import numpy as np
 
 from msc_dbscan._algebra import expand, project, unfolding_spectrum
-from msc_dbscan._products import MOST_COMPONENTS, Products, are_related, noise_edge, noise_variance
+from msc_dbscan._products import MOST_COMPONENTS, CommonPart, Products, common_part, noise_edge
 from msc_dbscan._search import with_constant
 from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
 
@@ -31,8 +31,8 @@ class Features:
     """Of one mode."""
 
     products: Products
-    related: bool
-    """Whether whole slices resemble one another more than noise would."""
+    loadings: Floats
+    """(m, r) What whole slices have in common, beyond the mean slice. r is 0 for nothing."""
     resolved: Resolved
 
 
@@ -48,7 +48,7 @@ class _Spectrum:
     def of(cls, matrix: Floats, columns: int) -> "_Spectrum":
         centred = matrix - matrix.mean(axis=0)
         if centred.shape[1] > 4 * len(centred):
-            centred = np.linalg.qr(centred.T, mode="r").T
+            centred = np.asarray(np.linalg.qr(centred.T, mode="r")).T
         vectors, values, _ = np.linalg.svd(centred, full_matrices=False)
         return cls(values, vectors, columns)
 
@@ -77,38 +77,55 @@ def slice_features(tensor: Tensor) -> list[Features]:
     for spans, parts in tensor.map(_slice_energies):
         for total, span, part in zip(energies, spans, parts, strict=True):
             total[span] += part
-    energy = float(energies[0].sum())
-    variance = min(
-        noise_variance(values, energy, length, count)
-        for (values, _), length, count in zip(spectra, tensor.shape, cells, strict=True)
-    )
-    # Data without noise still has the rounding of its Gram matrices.
-    rounding = 1e-13 * energy / min(cells)
-    noise = sqrt(max(variance, rounding)) or 1.0
-    factors = [vectors * np.sqrt(values) / noise for values, vectors in spectra]
-    products = list(map(Products, factors, (each / noise**2 for each in energies), cells))
-    whole = list(map(_Spectrum.of, factors, cells))
-    # Slices of unequal energy raise the spectrum too, without resembling one another.
-    related = [are_related(products, axis) for axis in range(3)]
-    ranks = [whole[axis].rank() if related[axis] else 0 for axis in range(3)]
-    projected = _project_slices(tensor, whole, ranks, noise)
-    return [
-        Features(
-            products[axis],
-            related[axis],
-            _better(projected[axis], whole[axis].resolved(ranks[axis])),
+    unevenness = list(map(_unevenness, energies))
+    products = [
+        Products(
+            vectors * np.sqrt(values),
+            energies[axis],
+            max(cells[axis] / prod(unevenness[other] for other in other_axes(axis)), 1.0),
         )
-        for axis in range(3)
+        for axis, (values, vectors) in enumerate(spectra)
+    ]
+    common = [common_part(mode, centre=True) for mode in products]
+    # The noise is the same in every mode, and unexplained signal can only add to an estimate.
+    estimates = [part.noise.mean() / count for part, count in zip(common, cells, strict=True)]
+    variance = min((estimate for estimate in estimates if estimate), default=1.0)
+    # Data without noise still has the rounding of its products.
+    noise = sqrt(max(variance, 1e-13 * energies[0].sum() / min(cells)))
+    whole = [
+        _Spectrum.of(mode.factor / noise, count)
+        for mode, count in zip(products, cells, strict=True)
+    ]
+    ranks = [part.loadings.shape[1] for part in common]
+    # A fit to noise reaches further where it can lean on the noisiest slices.
+    loudness = prod(_unevenness(part.noise) for part in common)
+    projected = _project_slices(tensor, whole, ranks, noise, loudness)
+    return [
+        Features(mode, part.loadings, _better(resolved, _resolve_common(part, count)))
+        for mode, part, resolved, count in zip(products, common, projected, cells, strict=True)
     ]
 
 
-def _better(projected: Resolved, whole: Floats) -> Resolved:
+def _unevenness(energies: Floats) -> float:
+    """1 where they are equal, and more the more they differ."""
+    return float(np.mean(np.square(energies / energies.mean()))) if energies.any() else 1.0
+
+
+def _resolve_common(part: CommonPart, cells: int) -> Resolved:
+    """The loadings of whole slices, in units of their own typical noise."""
+    typical = float(np.median(part.noise)) or float(part.noise.max()) or 1.0
+    vectors, values, _ = np.linalg.svd(part.loadings * sqrt(cells / typical), full_matrices=False)
+    spectrum = _Spectrum(np.sqrt(np.square(values) + cells), vectors, cells)
+    return Resolved(spectrum.resolved(spectrum.rank()), np.maximum(part.noise / typical, 1.0))
+
+
+def _better(projected: Resolved, whole: Resolved) -> Resolved:
     """Projection sheds noise, but loses whatever is not of low rank in the other modes."""
-    rank = whole.shape[1]
+    rank = whole.points.shape[1]
     doubt = 0.5 * rank if rank <= projected.points.shape[1] else 0.0
-    if _information(whole) > _information(projected.points) + doubt:
-        return Resolved(whole, np.ones(len(whole)))
-    return projected
+    return (
+        whole if _information(whole.points) > _information(projected.points) + doubt else projected
+    )
 
 
 def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
@@ -117,7 +134,7 @@ def _slice_energies(tile: Floats, _spans: Spans) -> list[Floats]:
 
 
 def _project_slices(
-    tensor: Tensor, whole: Sequence[_Spectrum], ranks: Sequence[int], noise: float
+    tensor: Tensor, whole: Sequence[_Spectrum], ranks: Sequence[int], noise: float, loudness: float
 ) -> list[Resolved]:
     """Project each slice on the other modes' leading subspaces, which sheds most of the noise.
 
@@ -128,7 +145,7 @@ def _project_slices(
         _basis(spectrum, rank + _SPARE_COMPONENTS)
         for spectrum, rank in zip(whole, ranks, strict=True)
     ]
-    fitted_noise = sum(map(sqrt, tensor.shape)) + 3.0
+    fitted_noise = loudness * (sum(map(sqrt, tensor.shape)) + 3.0)
     coordinates, weights = [], []
     for sweep in range(5):
         for axis in range(3):
@@ -138,7 +155,8 @@ def _project_slices(
             if sweep < 2:
                 rank = max(spectrum.rank(fitted_noise), ranks[axis]) + _SPARE_COMPONENTS
             else:
-                rank = spectrum.rank(fitted_noise if sweep == 2 else 0.0)
+                least = fitted_noise if sweep == 2 else loudness * noise_edge(*matrix.shape)
+                rank = max(spectrum.rank(least), min(spectrum.rank(), ranks[axis]))
             bases[axis] = _basis(spectrum, rank)
             if sweep == 4:
                 coordinates.append(spectrum.resolved(rank))

@@ -21,7 +21,7 @@ from msc_dbscan._kmeans import (
     ward_cuts,
 )
 from msc_dbscan._mixture import excess_scatter, groups_in_noise
-from msc_dbscan._products import shapes, unit_rows
+from msc_dbscan._products import common_part, unit_rows
 from msc_dbscan._tensor import Floats, Indices
 
 # Ward's tree is quadratic, so the groups of a long axis are chosen on a draw of its slices.
@@ -48,18 +48,24 @@ def find_groups(features: Features, count: int | None) -> Grouping:
     drawn = np.sort(np.random.default_rng(0).permutation(length)[:_CHOOSING_SLICES])
     resolved, variances = features.resolved.points, features.resolved.variances[drawn]
     labels = groups_in_noise(resolved[drawn], variances) if resolved.shape[1] else None
-    if labels is not None and not features.related and np.bincount(labels).min() == 1:
+    if labels is not None and not features.loadings.size and np.bincount(labels).min() == 1:
         # Faint groups are wide. Lone slices that resemble nothing are a heavy tail's doing.
         labels = None
     if labels is not None and count in (None, labels.max() + 1):
         return _extended(Grouping(resolved, labels), drawn)
     ungrouped = Grouping(resolved, np.zeros(length, np.intp))
-    if count == 1 or (count is None and not features.related):
+    if count == 1 or (count is None and not features.loadings.size):
         return ungrouped
     best, best_excess = ungrouped, -np.inf
     least_rank = (count or 1) - 1
-    spaces = [(shapes(features.products, directions=False, least_rank=least_rank), False)]
-    directions = shapes(features.products, directions=True, least_rank=least_rank)
+    loadings = features.loadings
+    if loadings.shape[1] < least_rank:
+        loadings = common_part(features.products, centre=True, least_rank=least_rank).loadings
+    # Slices may differ in position, or in direction alone, whatever their size.
+    spaces = [(loadings, False)]
+    directions = unit_rows(
+        common_part(features.products, centre=False, least_rank=least_rank).loadings
+    )
     if directions.shape[1] > 1:
         spaces.append((directions, True))
     if count is not None and _scatters_like_noise(resolved[drawn], variances, count):

@@ -38,7 +38,7 @@ def groups_in_noise(points: Floats, variances: Floats) -> Indices | None:
 
 
 def excess_scatter(points: Floats, variances: Floats, labels: Indices) -> tuple[float, int]:
-    """Squared distances to the groups' means, in units of the noise, and their degrees of freedom."""
+    """Squared distances to the groups' means, in noise units, and their degrees of freedom."""
     squares = np.square(points - centres_of(points, labels)[labels]).sum(axis=1)
     freedom = (len(points) - int(labels.max()) - 1) * points.shape[1]
     return float(np.sum(squares / variances)), freedom

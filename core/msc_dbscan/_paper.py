@@ -121,7 +121,8 @@ def _mode_warnings(axis: int, pairs: Eigenpairs, first: Round) -> Iterator[Resul
         yield ResultWarning(
             code="zero_slices",
             message=f"Axis {axis}: {len(zero)} of {length} slices are zero (the first is slice "
-            f"{zero[0]}). They resemble nothing, and can make the widest gap. Consider removing them.",
+            f"{zero[0]}). They resemble nothing, and can make the widest gap. Consider "
+            "removing them.",
         )
     if selection is None:
         yield ResultWarning(
@@ -139,9 +140,9 @@ def _mode_warnings(axis: int, pairs: Eigenpairs, first: Round) -> Iterator[Resul
     if not selection.hypothesis_holds:
         yield ResultWarning(
             code="epsilon_hypothesis",
-            message=f"Axis {axis}: epsilon = {selection.epsilon:g} breaks the theorem's hypothesis, "
-            f"which needs at most {1 / (length - len(selection.indices)) ** 2:.3g} here. It was "
-            "used as given; leave it out to have it chosen.",
+            message=f"Axis {axis}: epsilon = {selection.epsilon:g} breaks the theorem's "
+            f"hypothesis, which needs at most {1 / (length - len(selection.indices)) ** 2:.3g} "
+            "here. It was used as given; leave it out to have it chosen.",
         )
 
 

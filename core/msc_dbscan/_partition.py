@@ -58,7 +58,7 @@ def run_partition(
     progress.begin("significance", 1.0, passes=3)
     if not any(clusters):
         message = 'No axis has groups. If only a few slices may differ, try method="refined".'
-        if not any(mode.related or mode.resolved.points.shape[1] for mode in features):
+        if not any(mode.loadings.size or mode.resolved.points.shape[1] for mode in features):
             warnings.insert(0, ResultWarning(code="no_signal", message=message))
         return Outcome(modes, embeddings, [], warnings)
     # An axis without groups takes part as a whole.

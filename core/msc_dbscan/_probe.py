@@ -30,7 +30,7 @@ NO_SIGNAL = ResultWarning(
 
 
 class Probe:
-    """The scores, outside a mask, of a part of the tensor that is small enough to search at once."""
+    """The scores, outside a mask, of a part of the tensor small enough to search at once."""
 
     def __init__(
         self, tensor: Tensor, sample: Sample, mask: Mask, selection: list[Indices]
@@ -78,7 +78,7 @@ class Probe:
             squares.flat[:: length + 1] = 0.0
             with_one = squares.max(axis=1) > 25
             with_many = squares.sum(axis=1) > length + 6 * sqrt(2 * length)
-            dense_modes += np.count_nonzero(with_one | with_many) >= 0.75 * length
+            dense_modes += int(np.sum(with_one | with_many)) >= 0.75 * length
         return dense_modes >= 2
 
 

@@ -1,14 +1,18 @@
-"""What the inner products of a mode's slices show, beyond what noise would."""
+"""What a mode's slices have in common, from their inner products.
 
-from collections.abc import Sequence
+A slice's product with itself also holds its noise, and slices that are merely louder than others
+would pass for structure. So the diagonal is not trusted, but estimated, as in factor analysis.
+"""
+
 from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
 
-from msc_dbscan._tensor import Floats, other_axes
+from msc_dbscan._tensor import Floats
 
 MOST_COMPONENTS = 40
+_MOST_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -19,8 +23,16 @@ class Products:
     """(m, k) Its products approximate those of the slices, exactly on a short axis."""
     energies: Floats
     """(m,) Each slice's product with itself."""
-    cells: int
-    """How many a slice has."""
+    cells: float
+    """How many a slice has in effect, which is fewer where some are noisier than others."""
+
+
+@dataclass(frozen=True)
+class CommonPart:
+    loadings: Floats
+    """(m, r) Their products are those of the slices without noise. r may be 0."""
+    noise: Floats
+    """(m,) The energy that each slice shares with no other."""
 
 
 def noise_edge(rows: int, columns: float) -> float:
@@ -29,76 +41,55 @@ def noise_edge(rows: int, columns: float) -> float:
     return float(root_rows + root_columns + 1.8 * (1 / root_rows + 1 / root_columns) ** (1 / 3))
 
 
-def noise_variance(values: Floats, energy: float, rows: int, columns: int) -> float:
-    """The variance of what is left when the components above its own noise edge are taken away."""
-    if min(rows, columns) == 1:
-        return energy / (rows * columns)
-    rank = min(len(values), 2 * min(rows, columns) // 3)
-    while True:
-        variance = max(energy - float(values[:rank].sum()), 0.0) / (
-            (rows - rank) * (columns - rank)
-        )
-        above = int(np.sum(values > variance * noise_edge(rows, columns) ** 2))
-        if above >= rank:
-            return variance
-        rank = above
+def common_part(products: Products, *, centre: bool, least_rank: int = 0) -> CommonPart:
+    """Alternate between the components that exceed the noise, and the noise that they leave.
+
+    With `centre`, the mean slice does not count as something in common.
+    """
+    factor, length = products.factor, len(products.factor)
+    unseen = np.maximum(products.energies - np.square(factor).sum(axis=1), 0.0)
+    if centre:
+        factor = factor - factor.mean(axis=0)
+    noise = np.square(factor).sum(axis=1) + unseen
+    # What rounding leaves of identical slices is not a difference.
+    rounding = 1e-12 * products.energies.mean()
+    if noise.max() <= rounding:
+        return CommonPart(np.zeros((length, 0)), np.zeros(length))
+    edge = 1.05 * (noise_edge(length, products.cells) ** 2 / products.cells - 1.0)
+    for step in range(_MOST_STEPS):
+        # A slice left with no noise would outweigh all the others.
+        noise = np.maximum(noise, max(0.1 * np.median(noise[noise > rounding / 2]), rounding))
+        weights = 1.0 / noise
+        # A plain mean would pass the noise of the loud slices on to all the quiet ones.
+        mean_noise = 1.0 / weights.sum() if centre else 0.0
+        factor = factor - mean_noise * weights @ factor
+        restored = np.column_stack([factor, np.full(length, sqrt(mean_noise))])
+        whitened = restored * np.sqrt(weights)[:, None]
+        values, vectors = _spectrum_less_diagonal(whitened, 1.0 - unseen * weights)
+        rank = min(int(np.sum(values > edge)), MOST_COMPONENTS, 2 * length // 3)
+        rank = max(rank, min(least_rank, length - 1, len(values)))
+        sizes = np.sqrt(np.maximum(values[:rank], 1e-6 * edge))
+        loadings = np.sqrt(noise)[:, None] * vectors[:, :rank] * sizes
+        left = np.square(restored).sum(axis=1) + unseen - np.square(loadings).sum(axis=1)
+        left = np.maximum(left, np.maximum(0.3 * noise, rounding))
+        settled = step > 0 and np.mean(np.abs(left - noise) * weights) <= 0.03
+        noise = left
+        if settled:
+            break
+    return CommonPart(loadings - loadings.mean(axis=0) if centre else loadings, noise)
 
 
-def are_related(products: Sequence[Products], axis: int) -> bool:
-    """Test the correlations of the slices, which do not depend on how loud each one is."""
-    mode = products[axis]
-    centred = mode.factor - mode.factor.mean(axis=0)
-    energies = mode.energies + (np.square(centred) - np.square(mode.factor)).sum(axis=1)
-    values, _ = _hollow_spectrum(_divide_rows(centred, energies))
-    # Where some cells of a slice are noisier than others, it has in effect fewer.
-    cells = float(mode.cells)
-    for other in other_axes(axis):
-        cells /= max(_unevenness(products[other].energies), 1.0)
-    edge = noise_edge(len(centred), max(cells, 1.0)) ** 2 / max(cells, 1.0) - 1.0
-    return bool(values[0] > 1.05 * edge)
-
-
-def _unevenness(energies: Floats) -> float:
-    return float(np.mean(np.square(energies / (energies.mean() or 1.0))))
-
-
-def _divide_rows(factor: Floats, energies: Floats) -> Floats:
-    """Divide by the root of each energy. A row of no energy, up to rounding, becomes zero."""
-    kept = np.where(energies > 1e-13 * energies.max(), energies, np.inf)
-    return np.asarray(factor / np.sqrt(kept)[:, None])
-
-
-def _hollow_spectrum(factor: Floats) -> tuple[Floats, Floats]:
-    """Eigenpairs, descending, of `factor @ factor.T` without its diagonal, within its span."""
+def _spectrum_less_diagonal(factor: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
+    """Eigenpairs, descending, of `factor @ factor.T - diag(diagonal)` within the factor's span."""
+    if factor.shape[1] >= len(factor):
+        values, vectors = np.linalg.eigh(factor @ factor.T - np.diag(diagonal))
+        return values[::-1], vectors[:, ::-1]
     basis, inner = np.linalg.qr(factor)
-    own = np.square(factor).sum(axis=1)
-    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (own[:, None] * basis))
+    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (diagonal[:, None] * basis))
     return values[::-1], basis @ vectors[:, ::-1]
 
 
-def shapes(products: Products, *, directions: bool, least_rank: int = 0) -> Floats:
-    """Coordinates from the slices' products with one another, and not with themselves.
-
-    Without the diagonal, a slice that is merely noisy or sparse resembles nothing. With
-    `directions` the products are cosines and the rows have unit length, so that size is ignored;
-    otherwise the mean slice is taken away.
-    """
-    if directions:
-        factor = _divide_rows(products.factor, products.energies)
-        energy = float(np.count_nonzero(factor.any(axis=1)))
-    else:
-        mean = products.factor.mean(axis=0)
-        factor = products.factor - mean
-        energy = float(products.energies.sum() - len(factor) * mean @ mean)
-    values, vectors = _hollow_spectrum(factor)
-    length, cells = len(factor), products.cells
-    variance = noise_variance(np.linalg.eigvalsh(factor.T @ factor)[::-1], energy, length, cells)
-    edge = max(variance * (noise_edge(length, cells) ** 2 - cells), 1e-10 * energy)
-    rank = min(int(np.sum(values > edge)), MOST_COMPONENTS)
-    rank = max(rank, min(least_rank, int(np.sum(values > 0))))
-    coordinates = vectors[:, :rank] * np.sqrt(values[:rank])
-    return unit_rows(coordinates) if directions else coordinates
-
-
 def unit_rows(matrix: Floats) -> Floats:
-    return _divide_rows(matrix, np.square(matrix).sum(axis=1))
+    """Rows scaled to unit length. A row that is zero up to rounding becomes zero."""
+    norms = np.linalg.norm(matrix, axis=1, keepdims=True)
+    return np.asarray(matrix / np.where(norms > 1e-7 * norms.max(), norms, np.inf))

@@ -4,6 +4,7 @@ A cell is first coded as one of at most 255 quantile bins. Its score then follow
 of the codes, so that leaving the found blocks out of the ranking takes no new sort.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import sqrt
@@ -39,7 +40,8 @@ class Mask:
     """The cells of some blocks. A cell is inside where its three slices share a bit."""
 
     def __init__(self, shape: tuple[int, int, int]) -> None:
-        self.bits = [np.zeros(length, np.uint64) for length in shape]
+        first, second, third = (np.zeros(length, np.uint64) for length in shape)
+        self.bits = first, second, third
         self._count = 0
 
     def add(self, indices: list[Indices]) -> None:
@@ -47,8 +49,8 @@ class Mask:
             bits[members] |= np.uint64(1 << self._count)
         self._count += 1
 
-    def on(self, selection: Spans | list[Indices]) -> list[Bits]:
-        return [bits[part] for bits, part in zip(self.bits, selection, strict=True)]
+    def on(self, selection: Sequence[slice | Indices]) -> tuple[Bits, Bits, Bits]:
+        return self.bits[0][selection[0]], self.bits[1][selection[1]], self.bits[2][selection[2]]
 
 
 class Scores:

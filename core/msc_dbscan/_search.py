@@ -11,7 +11,7 @@ from scipy.special import gammaln
 from msc_dbscan._algebra import contract
 from msc_dbscan._blocks import Block
 from msc_dbscan._jit import FLOAT, kernel, reads, writes
-from msc_dbscan._tensor import Floats, Tensor, other_axes
+from msc_dbscan._tensor import Floats, Indices, Tensor, other_axes
 
 Factors = list[NDArray[np.float32]]
 """For each axis an (m, starts) matrix of unit columns. A zero column is yet to be found."""
@@ -57,8 +57,8 @@ def search(
         if sweep and all(map(np.array_equal, before, factors)):
             break
     z_scores = np.einsum("kr,kr->r", projections, factors[2])
-    found = {}
-    for column in np.flatnonzero(z_scores > 0):
+    found: dict[tuple[bytes, ...], tuple[int, list[Indices]]] = {}
+    for column in np.flatnonzero(z_scores > 0).tolist():
         indices = [np.flatnonzero(factor[:, column]) for factor in factors]
         key = tuple(members.tobytes() for members in indices)
         if key not in found or z_scores[column] > z_scores[found[key][0]]:
@@ -121,8 +121,6 @@ def _keep_best(projections: Floats, size_costs: Floats, factor: Any) -> None:
                     total, low = total + bottom, low + 1
                 gain = max(total, 0.0) ** 2 / (2 * size) - size_costs[size]
                 gain -= (size - 1) * np.log(2.0) if high and low else 0.0
-                # While a block is still forming, no choice pays its way, and "every slice" costs
-                # nothing: a slice must at least agree with the pattern.
                 if gain > best and total > 0.0:
                     best, best_high, best_low = gain, high, low
         for i in range(length):

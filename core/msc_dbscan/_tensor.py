@@ -45,7 +45,7 @@ def part_within(selection: Sequence[Indices], spans: Spans) -> list[Indices]:
 
 
 @lru_cache(maxsize=4)
-def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, ...]:
+def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, Indices, Indices]:
     """All the cells of a small tensor, or a fixed random draw from a large one, in C order."""
     size = prod(shape)
     flat = (
@@ -53,7 +53,8 @@ def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, ...]:
         if size <= SAMPLE_CELLS
         else np.sort(np.random.default_rng(0).integers(size, size=SAMPLE_CELLS))
     )
-    return tuple(np.ascontiguousarray(part) for part in np.unravel_index(flat, shape))
+    first, second, third = map(np.ascontiguousarray, np.unravel_index(flat, shape))
+    return first, second, third
 
 
 class Tensor(ABC):

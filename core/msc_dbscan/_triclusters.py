@@ -43,7 +43,7 @@ def fit_blocks(tensor: Tensor, blocks: Sequence[list[Indices]], noise: Noise) ->
     for indices, part, values in zip(blocks, parts, tensor.blocks(parts), strict=True):
         first, second, third = (np.empty(side) for side in values.shape)
         size = _rank_one(noise.standardise(values), 6, first, second, third)
-        observed = max(values.size - np.count_nonzero(np.isnan(values)), 1)
+        observed = max(values.size - int(np.isnan(values).sum()), 1)
         size *= sqrt(prod(map(len, indices)) * values.size) / observed
         signs = [np.copysign(1.0, factor) for factor in (first, second, third)]
         fits.append(Fit(indices, Block(part, signs), values, size, noise))
