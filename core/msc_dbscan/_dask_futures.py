@@ -1,7 +1,7 @@
 """Waiting for Dask tasks without ever waiting for good."""
 
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
 from time import monotonic
 from typing import Any
@@ -32,14 +32,19 @@ def results_in_order(
                 results = client.gather(ready)
             except Exception as error:
                 raise _explained(error) from error
+            _release(ready)
             yield from results
     except OSError as error:
         raise _scheduler_lost() from error
     finally:
-        # Dask drops the tasks that no future wants. One that is running finishes first.
-        for future in (*ready, *pending):
-            with suppress(Exception):
-                future.release()
+        _release((*ready, *pending))
+
+
+def _release(futures: Iterable[Any]) -> None:
+    """Dask drops the tasks that no future wants. One that is running finishes first."""
+    for future in futures:
+        with suppress(Exception):
+            future.release()
 
 
 def _wait(client: Any, future: Any, progress: Progress) -> None:

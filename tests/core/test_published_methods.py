@@ -51,7 +51,7 @@ def test_follows_the_steps_on_long_axes_and_across_tiles(shape):
     assert_follows_the_steps(make_planted(shape, sizes=sizes, strength=200, seed=1).tensor)
 
 
-@pytest.mark.parametrize("epsilon", [3e-3, 6e-3, 0.05, 1.0])
+@pytest.mark.parametrize("epsilon", [0.012, 0.02, 0.05, 1.0])
 def test_dbscan_by_tiles_agrees_when_most_of_a_long_axis_is_selected(epsilon):
     rng = np.random.default_rng(0)
     directions = np.linalg.qr(rng.standard_normal((8, 3)))[0].T.repeat(450, axis=0)

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+# Byte code is compiled on first import, which saves most of the time of an install.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+
+.PHONY: run test lint openapi
+
+run: $(VENV)/installed
+	$(BIN)/msc-dbscan serve $(ARGS)
+
+test: $(VENV)/installed-dev lint
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --quiet $(ARGS)
+
+# The kernels compile while mypy runs, and not in each test process.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
+	$(BIN)/python -c "import msc_dbscan; msc_dbscan.warm_up()" & $(BIN)/mypy; status=$$?; wait; exit $$status
+
+openapi: $(VENV)/installed
+	$(BIN)/python -m msc_service.api > openapi/openapi.json
+
+$(BIN)/python:
+	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: make PYTHON=python3.11')"
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into $(VENV) ..."
+	$(INSTALL) --constraint requirements.lock --editable ".[all]"
+	touch $@
+
+$(VENV)/installed-dev: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into $(VENV), with the test tools ..."
+	$(INSTALL) --constraint requirements.lock --editable ".[all,dev]"
+	touch $@ $(VENV)/installed
