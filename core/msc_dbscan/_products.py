@@ -65,7 +65,8 @@ def common_part(products: Products, *, centre: bool, least_rank: int = 0) -> Com
         factor = factor - mean_noise * weights @ factor
         restored = np.column_stack([factor, np.full(length, sqrt(mean_noise))])
         whitened = restored * np.sqrt(weights)[:, None]
-        values, vectors = _spectrum_less_diagonal(whitened, 1.0 - unseen * weights)
+        values, vectors = _spectrum(whitened)
+        values = values - 1.0
         rank = min(int(np.sum(values > edge)), MOST_COMPONENTS, 2 * length // 3)
         rank = max(rank, min(least_rank, length - 1, len(values)))
         sizes = np.sqrt(np.maximum(values[:rank], 1e-6 * edge))
@@ -79,14 +80,14 @@ def common_part(products: Products, *, centre: bool, least_rank: int = 0) -> Com
     return CommonPart(loadings - loadings.mean(axis=0) if centre else loadings, noise)
 
 
-def _spectrum_less_diagonal(factor: Floats, diagonal: Floats) -> tuple[Floats, Floats]:
-    """Eigenpairs, descending, of `factor @ factor.T - diag(diagonal)` within the factor's span."""
+def _spectrum(factor: Floats) -> tuple[Floats, Floats]:
+    """Eigenpairs, descending, of `factor @ factor.T`, from the smaller of its two Gram matrices."""
     if factor.shape[1] >= len(factor):
-        values, vectors = np.linalg.eigh(factor @ factor.T - np.diag(diagonal))
-        return values[::-1], vectors[:, ::-1]
-    basis, inner = np.linalg.qr(factor)
-    values, vectors = np.linalg.eigh(inner @ inner.T - basis.T @ (diagonal[:, None] * basis))
-    return values[::-1], basis @ vectors[:, ::-1]
+        values, vectors = np.linalg.eigh(factor @ factor.T)
+    else:
+        values, vectors = np.linalg.eigh(factor.T @ factor)
+        vectors = unit_rows((factor @ vectors).T).T
+    return values[::-1], vectors[:, ::-1]
 
 
 def unit_rows(matrix: Floats) -> Floats:

@@ -5,6 +5,7 @@ no error of its fit can come back as a ghost, and the rest is ranked again witho
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 
@@ -24,7 +25,27 @@ from msc_dbscan._tensor import Floats, Indices, Tensor, other_axes
 from msc_dbscan._triclusters import describe, fit_blocks
 
 _MOST_ROUNDS = 12
-_SHRINKAGE = (0.1, 0.2, 0.3, 0.4, 0.4)
+
+
+@dataclass(frozen=True)
+class _Effort:
+    vectors: int
+    """Starts from each unfolding."""
+    slices: int
+    """Starts from each mode's strongest slices."""
+    shrinkage: tuple[float, ...]
+    sweeps: int
+
+    @classmethod
+    def affordable(cls, cells: int) -> "_Effort":
+        """Starts and sweeps are nearly free on a small tensor, and the main cost on a large one."""
+        if cells <= 1 << 21:
+            return cls(7, 16, (0.1, 0.2, 0.3, 0.4, 0.4), 4)
+        return (
+            cls(4, 5, (0.1, 0.25, 0.4, 0.4), 3)
+            if cells <= 1 << 24
+            else cls(3, 4, (0.15, 0.3, 0.4), 2)
+        )
 
 
 def run_refined(tensor: Tensor, sample: Sample) -> Outcome:
@@ -72,12 +93,15 @@ def _find_blocks(codes: Tensor) -> tuple[list[Finding], bool]:
     """Search and mask until nothing significant is left. False if a limit came first."""
     found: list[Finding] = []
     pairs: list[Eigenpairs] = []
+    effort = _Effort.affordable(codes.size)
+    passes = 5 + 3 * (len(effort.shrinkage) + effort.sweeps)
     for _ in range(_MOST_ROUNDS):
         mask = mask_of(found, codes.shape)
-        codes.progress.begin("search", 0.55, passes=36 if pairs else 50)
+        codes.progress.begin("search", 0.55, passes=passes if pairs else passes + 3)
         scores, scored = score_outside(codes, mask)
         pairs = pairs or [mode_eigenpairs(scored, axis) for axis in range(3)]
-        proposals = search(scored, _starts(scored, pairs, mask), codes.shape, _SHRINKAGE, 4)
+        starts = _starts(scored, pairs, mask, effort)
+        proposals = search(scored, starts, codes.shape, effort.shrinkage, effort.sweeps)
         passed = significant(proposals, scored, scores, codes.shape)
         if not passed:
             return found, True
@@ -87,15 +111,13 @@ def _find_blocks(codes: Tensor) -> tuple[list[Finding], bool]:
     return found, False
 
 
-def _starts(scored: Tensor, pairs: Sequence[Eigenpairs], mask: Mask) -> Factors:
+def _starts(scored: Tensor, pairs: Sequence[Eigenpairs], mask: Mask, effort: _Effort) -> Factors:
     """The unfoldings' leading vectors show wide blocks; the strongest slices, narrow ones."""
-    # Starts are nearly free on a small tensor, and the main cost on a large one.
-    vector_count, slice_count = (7, 16) if scored.size <= 1 << 21 else (4, 6)
-    leading = [unfolding_spectrum(scored, axis, vector_count)[1] for axis in range(3)]
+    leading = [unfolding_spectrum(scored, axis, effort.vectors)[1] for axis in range(3)]
     groups = [paired_starts([with_constant(vectors) for vectors in leading])]
     for axis, mode in enumerate(pairs):
         # A slice's vector points at its strongest block, which may be masked by now.
-        slices = np.lexsort((-mode.singular_values, mask.bits[axis] != 0))[:slice_count]
+        slices = np.lexsort((-mode.singular_values, mask.bits[axis] != 0))[: effort.slices]
         starts = [np.zeros((length, len(slices)), np.float32) for length in scored.shape]
         starts[axis][slices, np.arange(len(slices))] = 1.0
         starts[other_axes(axis)[1]][:] = mode.vectors[slices].T

@@ -33,6 +33,7 @@ ABSENT = 255
 MOST_BLOCKS = 64
 """A mask has one bit for each block."""
 
+_GRID_CELLS = 4096
 _LEVELS = ndtr(np.linspace(-4.0, 4.0, 201))
 
 
@@ -174,15 +175,36 @@ def _count_codes(codes: Codes, spans: Spans, mask: Mask) -> Floats:
 _BITS = (reads("uint64", 1),) * 3
 
 
+@kernel()
+def _grid_cell(value: float, low: float, scale: float) -> Any:
+    position = (value - low) * scale
+    return np.uint64(min(position, _GRID_CELLS - 1.0) if position > 0.0 else 0.0)
+
+
 @kernel((reads("float64", 1), reads("float64", 1), writes("uint8", 1)))
 def _encode(values: Floats, edges: Floats, codes: Codes) -> None:
-    """Binary search without branches, which noise would mispredict half the time."""
+    """Count the edges up to each value. An even grid over the edges leaves few to search."""
+    count = 1
+    while count < len(edges) and edges[count] < np.inf:
+        count += 1
+    low = edges[count // 20]
+    scale = _GRID_CELLS / (edges[count - 1 - count // 20] - low)
+    before = np.zeros(_GRID_CELLS + 1, np.uint8)
+    for edge in range(count):
+        before[_grid_cell(edges[edge], low, scale) + np.uint64(1)] += 1
+    for cell in range(_GRID_CELLS):
+        before[cell + 1] += before[cell]
     for i in range(len(values)):
-        value, place = values[i], np.uint64(0)
-        for level in range(7, -1, -1):
-            step = np.uint64(1 << level)
-            place += step * np.uint64(edges[place + step - np.uint64(1)] <= value)
-        codes[i] = ABSENT if np.isnan(value) else place
+        value = values[i]
+        place = _grid_cell(value, low, scale)
+        first, last = np.uint64(before[place]), np.uint64(before[place + np.uint64(1)])
+        while first < last:
+            middle = (first + last) >> np.uint64(1)
+            if edges[middle] <= value:
+                first = middle + np.uint64(1)
+            else:
+                last = middle
+        codes[i] = ABSENT if np.isnan(value) else first
 
 
 @kernel((reads("uint8", 3), reads("float32", 1), *_BITS, writes("float32", 3)))

@@ -134,14 +134,22 @@ class LocalTensor(Tensor):
         return [as_floats(sub_cube(self._array, selection)) for selection in selections]
 
     def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:
-        """Cut the slowest axes first. The cuts never depend on the number of threads."""
+        """Keep the fastest axis longest. The cuts never depend on the number of threads."""
         sides = list(self.shape)
         strides = [abs(stride) for stride in self._array.strides]
-        for axis in sorted(set(range(3)) - set(whole), key=lambda axis: -strides[axis]):
+        free = sorted(set(range(3)) - set(whole), key=lambda axis: -strides[axis])
+        cells = _TILE_CELLS
+        if len(whole) == 1:
+            # The answer is as large as a Gram matrix, so the tile should be several times that.
+            cells = min(max(cells, 4096 * sides[whole[0]]), _LARGEST_TILE_CELLS // 4)
+        elif not whole:
+            # In a tile one slice thick, a contraction over that axis would be an outer product.
+            sides[free[1]] = min(sides[free[1]], max(cells // (8 * sides[free[2]]), 8))
+        for axis in free:
             others = prod(sides) // sides[axis]
             # Neighbours along a fast axis share cache lines: thinner tiles would fetch them again.
             sharing = min(128 // max(strides[axis], 1), 16, _LARGEST_TILE_CELLS // others)
-            sides[axis] = min(sides[axis], max(_TILE_CELLS // others, sharing, 1))
+            sides[axis] = min(sides[axis], max(cells // others, sharing, 1))
         cuts = [
             [slice(start, min(start + side, length)) for start in range(0, length, side)]
             for length, side in zip(self.shape, sides, strict=True)
