@@ -1,6 +1,6 @@
 """A tensor several times a worker's memory limit, on a real scheduler and on local threads.
 
-python -m benchmarks.dask_scaling [SIDE]    (default 900, a 2.9 GB file; Linux only)
+python -m benchmarks.dask_scaling [SIDE]    (default 800, a 2 GB file; Linux only)
 """
 
 import sys
@@ -16,7 +16,7 @@ from msc_dbscan import cluster, warm_up
 from msc_dbscan.distributed import connect
 from tests.support.dask_cluster import CountedArray, loopback_cluster
 
-MEMORY_LIMIT = 900 << 20
+MEMORY_LIMIT = 640 << 20
 
 
 def peak_resident_bytes():
@@ -56,7 +56,7 @@ def on_dask(path, workers, chunks, method, expected):
 
 
 def main():
-    side = int(sys.argv[1]) if len(sys.argv) > 1 else 900
+    side = int(sys.argv[1]) if len(sys.argv) > 1 else 800
     slices, cubes = (1, side, side), (side // 6,) * 3
     warm_up()
     with tempfile.TemporaryDirectory() as folder:

@@ -1,7 +1,7 @@
 """Waiting for Dask tasks without ever waiting for good."""
 
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import suppress
 from time import monotonic
 from typing import Any
@@ -18,13 +18,23 @@ PATIENCE_SECONDS = 30.0
 def results_in_order(
     client: Any, tasks: Sequence[Any], progress: Progress
 ) -> Generator[Any, None, None]:
-    """Submit all the tasks as one graph, so that they share their reads, and yield each result."""
+    """Submit all the tasks as one graph, so that they share their reads, and yield each result.
+
+    They count as one pass, as they finish, which is in an order of Dask's choosing.
+    """
     pending: deque[Any] = deque()
     ready: list[Any] = []
+    unfinished = len(tasks)
+
+    def report() -> None:
+        nonlocal unfinished
+        before, unfinished = unfinished, sum(not future.done() for future in pending)
+        progress.advance((before - unfinished) / len(tasks))
+
     try:
         pending.extend(client.compute(list(tasks)))
         while pending:
-            _wait(client, pending[0], progress)
+            _wait(client, pending[0], report)
             ready = [pending.popleft()]
             while pending and len(ready) < 16 and pending[0].status == "finished":
                 ready.append(pending.popleft())
@@ -33,9 +43,8 @@ def results_in_order(
             except Exception as error:
                 raise _explained(error) from error
             _release(ready)
+            report()
             yield from results
-    except OSError as error:
-        raise _scheduler_lost() from error
     finally:
         _release((*ready, *pending))
 
@@ -47,13 +56,13 @@ def _release(futures: Iterable[Any]) -> None:
             future.release()
 
 
-def _wait(client: Any, future: Any, progress: Progress) -> None:
+def _wait(client: Any, future: Any, report: Callable[[], None]) -> None:
     last_worker_seen = monotonic()
     while not future.done():
         with suppress(Exception):
             # A failure is raised again when the result is gathered.
             future.exception(timeout=_POLL_SECONDS)
-        progress.advance(0.0)
+        report()
         if future.done():
             return
         if worker_memory(client):

@@ -212,7 +212,6 @@ class DaskTensor(Tensor):
             for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
                 if sample is not None:
                     sample[points[0]] = points[1]
-                self.progress.advance(1 / len(chunks))
                 yield spans, answer
         if sample is not None:
             self._sample.append(sample)
@@ -268,7 +267,9 @@ class DaskTensor(Tensor):
         # Peer-to-peer rechunking buffers on disk. A fresh name keeps it apart from an earlier
         # pass's, which the scheduler may still be taking down.
         fresh = self._array.map_blocks(np.asarray, name=_key("chunk"), meta=self._array._meta)
-        return fresh.rechunk(sides, method="p2p")
+        # By default chunks are first joined up to 128 MiB, and each is then copied several times.
+        limit = _TASK_CELLS * self._array.dtype.itemsize
+        return fresh.rechunk(sides, method="p2p", block_size_limit=limit)
 
 
 def _nothing(_tile: NDArray[Any], _spans: Spans) -> None:

@@ -46,7 +46,15 @@ def connect(address: str, *, timeout: float = 30.0) -> Iterator[Any]:
 
 
 def dask_setup(worker: Any) -> None:
-    """Run by `dask worker --preload msc_dbscan.distributed`, so that no task waits to compile."""
+    """Prepare a worker that was started with `--preload msc_dbscan.distributed`."""
+    import dask.config
+
     from msc_dbscan import warm_up
 
+    # Dask's own 1 GiB for data on its way to other workers takes no account of the memory limit.
+    if limit := worker.memory_manager.memory_limit:
+        buffer = f"{min(limit // 16, 1 << 30)} B"
+        dask.config.set(
+            {"distributed.p2p.comm.buffer": buffer, "distributed.p2p.storage.buffer": buffer}
+        )
     warm_up()

@@ -1,5 +1,6 @@
 """What worker processes do. The web process imports this only to name the functions."""
 
+import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -90,6 +91,9 @@ def run_job(
     tensor = job_input.read(scratch, lazy_from=dask.min_bytes if dask else None)
     read = time.perf_counter()
     with ExitStack() as stack:
+        # The core's own temporary files belong on the data disk, where they are sure to be removed.
+        stack.callback(setattr, tempfile, "tempdir", tempfile.tempdir)
+        tempfile.tempdir = str(scratch)
         client = None
         if dask is not None and not isinstance(tensor.values, np.ndarray):
             from msc_dbscan.distributed import connect
