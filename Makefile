@@ -10,7 +10,7 @@ run: $(VENV)/installed
 	$(BIN)/msc-dbscan serve $(ARGS)
 
 test: $(VENV)/installed-dev lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --quiet $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet $(ARGS)
 
 # The kernels compile while mypy runs, and not in each test process.
 lint: $(VENV)/installed-dev

@@ -33,7 +33,7 @@ def write_planted(path, shape):
 def write_crowded(path, shape):
     """Two groups of near copies that fill 95% of the first axis, so that MSC selects them all."""
     rng = np.random.default_rng(0)
-    tensor = 0.1 * rng.standard_normal(shape, dtype=np.float32)
+    tensor = 0.001 * rng.standard_normal(shape, dtype=np.float32)
     members = shape[0] * 19 // 40
     tensor[:members, :, : shape[2] // 2] += 200
     tensor[members : 2 * members, :, shape[2] // 2 :] += 200

@@ -1,6 +1,6 @@
 """Linear algebra on a whole tensor, as sums over its tiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,15 @@ def unfold(tile: NDArray[Any], axis: int) -> NDArray[Any]:
     if axis == 2:
         return tile.reshape(-1, tile.shape[2]).T
     return tile.swapaxes(0, axis).reshape(tile.shape[axis], -1)
+
+
+def slice_sums(tensor: Tensor, function: Callable[..., Any], *arguments: Any) -> list[Floats]:
+    """Add up what `function` gives for each tile: for each axis, one number a slice."""
+    totals = [np.zeros(length) for length in tensor.shape]
+    for spans, parts in tensor.map(function, *arguments):
+        for total, span, part in zip(totals, spans, parts, strict=True):
+            total[span] += part
+    return totals
 
 
 def contract(tensor: Tensor, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:

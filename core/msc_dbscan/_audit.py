@@ -37,7 +37,7 @@ def significant(
 
     `tensor` holds their scores, and may be a part of a tensor of `shape`.
     """
-    # Skewed scores or missing cells can raise the evidence above z²/2, but hardly fourfold.
+    # Skewed scores can raise the evidence above z²/2, but hardly fourfold.
     hopeful = [
         (block, total)
         for block, total in proposals
@@ -60,7 +60,7 @@ def significant(
         for sums, members in zip(slices, block.indices, strict=True):
             around_cells, around_squares = sums[members].sum(axis=0) - (cells, squares)
             if around_cells >= max(cells, 30):
-                loudness *= around_squares / around_cells
+                loudness *= around_squares / around_cells / scores.variance
         margin = evidence / max(loudness, 1.0) - block.selection_cost(shape)
         if margin >= LEAST_MARGIN:
             passed.append(Finding(block, total, margin))

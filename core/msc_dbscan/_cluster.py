@@ -10,7 +10,7 @@ import numpy as np
 from msc_dbscan._cpus import available_cpus
 from msc_dbscan._eigenpairs import NotFiniteError
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
-from msc_dbscan._impute import fit_model
+from msc_dbscan._impute import fit_model, well_observed
 from msc_dbscan._input import as_array, take_census
 from msc_dbscan._outcome import Outcome
 from msc_dbscan._paper import run_paper_method
@@ -129,11 +129,13 @@ def _run(tensor: Tensor, parameters: Parameters) -> tuple[Outcome, int]:
     complete, standardised = tensor, tensor.decoded(standardise)
     if census.missing:
         tensor.progress.begin("imputing", 0.7, passes=100)
-        model = fit_model(tensor, standardise)
+        # The published methods see the observed cells unclipped, so the filled ones must match.
+        model = fit_model(tensor, standardise.unclipped() if published else standardise)
         complete, standardised = tensor.decoded(model.completed), tensor.decoded(model.standardised)
     if published:
         return run_paper_method(tensor, complete, parameters), census.missing
-    return run_partition(tensor, sample, standardised, counts), census.missing
+    known = well_observed(tensor) if census.missing else list(map(np.arange, tensor.shape))
+    return run_partition(tensor, sample, standardised, counts, known), census.missing
 
 
 def _input_warnings(

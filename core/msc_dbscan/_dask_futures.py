@@ -28,6 +28,8 @@ def results_in_order(
 
     def report() -> None:
         nonlocal unfinished
+        if failed := next((future for future in pending if future.status == "error"), None):
+            raise _explained(failed.exception())
         before, unfinished = unfinished, sum(not future.done() for future in pending)
         progress.advance((before - unfinished) / len(tasks))
 

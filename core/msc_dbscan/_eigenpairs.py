@@ -15,7 +15,7 @@ from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
 _LARGEST_GRAM = 160
 # Up to this many columns, the fallback is the definition to the letter. That matters when the top
 # eigenvalue is repeated, and its vector is whichever one LAPACK gives.
-_LITERAL_COLUMNS = 1024
+_LITERAL_COLUMNS = 256
 
 
 class NotFiniteError(Exception):

@@ -6,7 +6,7 @@ from math import prod, sqrt
 
 import numpy as np
 
-from msc_dbscan._algebra import expand, project, unfolding_spectrum
+from msc_dbscan._algebra import expand, project, slice_sums, unfolding_spectrum
 from msc_dbscan._products import MOST_COMPONENTS, CommonPart, Products, common_part, noise_edge
 from msc_dbscan._search import with_constant
 from msc_dbscan._tensor import Floats, Spans, Tensor, other_axes
@@ -73,10 +73,7 @@ def slice_features(tensor: Tensor) -> list[Features]:
         unfolding_spectrum(tensor, axis, length if length <= 256 else 64, exact_up_to=1024)
         for axis, length in enumerate(tensor.shape)
     ]
-    energies = [np.zeros(length) for length in tensor.shape]
-    for spans, parts in tensor.map(_slice_energies):
-        for total, span, part in zip(energies, spans, parts, strict=True):
-            total[span] += part
+    energies = slice_sums(tensor, _slice_energies)
     unevenness = list(map(_unevenness, energies))
     products = [
         Products(
@@ -162,12 +159,10 @@ def _project_slices(
                 coordinates.append(spectrum.resolved(rank))
                 patterns = np.tensordot(spectrum.vectors[:, :rank].T, projected, axes=1)
                 weights.append(_cell_weights(patterns, *(bases[at] for at in other_axes(axis))))
-    variances = [np.zeros(length) for length in tensor.shape]
-    for spans, parts in tensor.map(
-        _weighted_residuals, projected.transpose(1, 2, 0) @ bases[2], bases, weights
-    ):
-        for total, span, part in zip(variances, spans, parts, strict=True):
-            total[span] += part / noise**2
+    core = projected.transpose(1, 2, 0) @ bases[2]
+    variances = [
+        each / noise**2 for each in slice_sums(tensor, _weighted_residuals, core, bases, weights)
+    ]
     # This is a mean over the directions, and the excess may lie in few of them.
     return [
         Resolved(points, 1.0 + sqrt(points.shape[1]) * np.maximum(mean - _SAME_NOISE, 0.0))

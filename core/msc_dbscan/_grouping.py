@@ -36,19 +36,23 @@ class Grouping:
     """The groups overlap so much that their number is uncertain."""
 
 
-def find_groups(features: Features, count: int | None) -> Grouping:
-    """Group the slices of one mode, into `count` groups if that is given."""
+def find_groups(features: Features, count: int | None, known: Indices) -> Grouping:
+    """Group the slices of one mode, into `count` groups if given, judging by the `known`."""
     length = len(features.products.energies)
-    drawn = np.sort(np.random.default_rng(0).permutation(length)[:_CHOOSING_SLICES])
+    drawn = np.sort(np.random.default_rng(0).permutation(known)[:_CHOOSING_SLICES])
     resolved, variances = features.resolved.points, features.resolved.variances[drawn]
-    labels = groups_in_noise(resolved[drawn], variances) if resolved.shape[1] else None
+    labels = groups_in_noise(resolved[drawn], variances)
     if labels is not None and not features.loadings.size and np.bincount(labels).min() == 1:
         # Faint groups are wide. Lone slices that resemble nothing are a heavy tail's doing.
         labels = None
     if labels is not None and count in (None, labels.max() + 1):
         return Grouping(resolved, _extended(resolved, drawn, labels))
 
-    if count == 1 or (count is None and not features.loadings.size):
+    if count is None and not features.loadings.size:
+        return _clear_groups_in_few_cells(features, drawn) or Grouping(
+            resolved, np.zeros(length, np.intp)
+        )
+    if count == 1:
         spaces = []
     elif count is not None and _scatters_like_noise(resolved[drawn], variances, count):
         spaces = [(resolved, False)]
@@ -69,6 +73,20 @@ def find_groups(features: Features, count: int | None) -> Grouping:
     if silhouette(points[drawn], labels) < CLEAR_SILHOUETTE:
         labels = redraw_borders(points[drawn], labels)
     return Grouping(points, _extended(points, drawn, labels), weak=best.excess < _WEAK_EXCESS)
+
+
+def _clear_groups_in_few_cells(features: Features, drawn: Indices) -> Grouping | None:
+    """A difference in one cell of each slice passes for that cell's noise, unless it is bimodal."""
+    factor = features.products.factor - features.products.factor[drawn].mean(axis=0)
+    values, axes = np.linalg.eigh(factor.T @ factor)
+    leading = values > max(values[-1] / 9, 1e-10 * features.products.energies.sum())
+    if not 0 < leading.sum() <= 3 or len(drawn) < 10:
+        return None
+    points = factor @ axes[:, leading]
+    best = best_separation(points[drawn], on_sphere=False, least_silhouette=CLEAR_SILHOUETTE)
+    if best is None or np.bincount(best.labels).min() < 5:
+        return None
+    return Grouping(points, _extended(points, drawn, best.labels))
 
 
 def _spaces(features: Features, least_rank: int) -> list[tuple[Floats, bool]]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._algebra import expand, project, unfolding_spectrum
+from msc_dbscan._algebra import expand, project, slice_sums, unfolding_spectrum
 from msc_dbscan._jit import BOOL, FLOAT, kernel, reads, writes
 from msc_dbscan._search import with_constant
 from msc_dbscan._standardise import Standardiser
@@ -22,6 +22,8 @@ from msc_dbscan._tensor import Floats, Indices, Spans, Tensor, other_axes
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_SWEEPS = 12
 _HELD_OUT_ONE_IN = 16
+# As a share of the cells that a typical slice has.
+_LEAST_OBSERVED = 0.15
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,17 @@ def fit_model(tensor: Tensor, standardise: Standardiser) -> Model:
             break
     best = _converge(tensor, best, hold_out=False)
     return Model(standardise, best.core, best.bases, noise=sqrt(_errors(tensor, best)[0]))
+
+
+def well_observed(tensor: Tensor) -> list[Indices]:
+    """For each axis, the slices with enough cells of their own to be more than the model's mean."""
+    counts = slice_sums(tensor, _count_observed)
+    return [np.flatnonzero(each > _LEAST_OBSERVED * np.median(each[each > 0])) for each in counts]
+
+
+def _count_observed(tile: NDArray[Any], _spans: Spans) -> list[Any]:
+    observed = ~np.isnan(tile)
+    return [observed.sum(axis=other_axes(axis)) for axis in range(3)]
 
 
 def _leading_basis(spectrum: tuple[Floats, Floats]) -> Floats:

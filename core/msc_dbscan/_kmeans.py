@@ -42,6 +42,8 @@ def settle(points: Floats, labels: Indices, steps: int = 8) -> Indices:
 def ward_cuts(points: Floats, most: int) -> Iterator[Indices]:
     """Labels for 2, 3, ... `most` groups, as far as there are different points to part."""
     count = len(points)
+    if count < 2:
+        return
     tree = linkage(points, "ward")
     order = leaves_list(tree)
     labels = np.zeros(count, np.intp)

@@ -12,6 +12,8 @@ from msc_dbscan._tensor import Floats, Indices
 def groups_in_noise(points: Floats, variances: Floats) -> Indices | None:
     """The best mixture for points with noise of the given variances, if it is a true account."""
     length, rank = points.shape
+    if length < 4 or rank == 0:
+        return None
     group_cost = (rank + 1) / 2 * log(length) + 2.0
 
     def cost(labels: Indices) -> float:

@@ -34,9 +34,13 @@ def group_counts(n_clusters: ClusterCounts, shape: tuple[int, int, int]) -> list
 
 
 def run_partition(
-    observed: Tensor, sample: Sample, standardised: Tensor, counts: list[int | None]
+    observed: Tensor,
+    sample: Sample,
+    standardised: Tensor,
+    counts: list[int | None],
+    known: list[Indices],
 ) -> Outcome:
-    """Group the slices of `standardised`, and test the blocks on `observed`."""
+    """Group the `known` slices of `standardised`, and test the blocks on `observed`."""
     progress = observed.progress
     progress.begin("features", 0.7, passes=22)
     features = slice_features(standardised)
@@ -45,14 +49,17 @@ def run_partition(
     modes, embeddings, clusters = [], [], []
     warnings: list[ResultWarning] = []
     for axis, count in enumerate(counts):
-        grouping = find_groups(features[axis], count)
-        groups = _groups(grouping, count)
+        grouping = find_groups(features[axis], count, known[axis])
+        groups = _groups(grouping, count, known[axis])
         embedding = _embedding(grouping.points)
         diagnostics = Diagnostics(marginals=embedding @ embedding.sum(axis=0))
         modes.append(build_mode(observed, axis, groups, embedding, diagnostics, signed=True))
         embeddings.append(embedding)
         clusters.append(groups)
         warnings += _mode_warnings(axis, grouping, groups, count)
+        if unknown := observed.shape[axis] - len(known[axis]):
+            message = f"Axis {axis}: {unknown} slices lack too many cells, and are in no cluster."
+            warnings.append(ResultWarning(code="empty_slices", message=message))
         progress.advance(1.0)
 
     progress.begin("significance", 1.0, passes=3)
@@ -70,11 +77,12 @@ def run_partition(
     return Outcome(modes, embeddings, triclusters, warnings)
 
 
-def _groups(grouping: Grouping, count: int | None) -> list[Indices]:
+def _groups(grouping: Grouping, count: int | None, known: Indices) -> list[Indices]:
     """Those first that hold the most signal. Unless told the count, a lone slice is no group."""
-    groups = [np.flatnonzero(grouping.labels == label) for label in np.unique(grouping.labels)]
+    labels = grouping.labels[known]
+    groups = [known[labels == label] for label in np.unique(labels)]
     if count is None:
-        groups = [group for group in groups if 1 < len(group) < len(grouping.labels)]
+        groups = [group for group in groups if 1 < len(group) < len(known)]
 
     def strength(group: Indices) -> tuple[float, int]:
         energy = float(np.square(grouping.points[group].sum(axis=0)).sum()) / len(group)

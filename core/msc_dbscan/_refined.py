@@ -13,6 +13,7 @@ import numpy as np
 
 from msc_dbscan._algebra import unfolding_spectrum
 from msc_dbscan._audit import Finding, significant
+from msc_dbscan._blocks import Block
 from msc_dbscan._eigenpairs import Eigenpairs, mode_eigenpairs
 from msc_dbscan._membership import grow, mask_of, merge_extensions, pattern_sums
 from msc_dbscan._outcome import Outcome, build_mode
@@ -127,6 +128,7 @@ def _starts(scored: Tensor, pairs: Sequence[Eigenpairs], mask: Mask, effort: _Ef
 
 def _accept(found: list[Finding], passed: Sequence[Finding], size: int) -> None:
     """Take the best block, and those others that its masking will not change."""
+    passed = [_without_complement(entry, size) for entry in passed]
     candidates = [
         entry for entry in passed if not any(_is_core_of(other, entry) for other in passed)
     ]
@@ -141,6 +143,19 @@ def _accept(found: list[Finding], passed: Sequence[Finding], size: int) -> None:
             taken.append(entry)
             displacement += entry.total / size
     found += taken[: MOST_BLOCKS - len(found)]
+
+
+def _without_complement(entry: Finding, size: int) -> Finding:
+    """Scores have mean 0, so a wide, high slab also shows as "the slab less all the rest"."""
+    block = entry.block
+    mixed = [axis for axis in range(3) if abs(block.sign_sums[axis]) < len(block.signs[axis])]
+    if len(mixed) != 1 or block.cells < 0.9 * size:
+        return entry
+    (axis,) = mixed
+    fewer = block.signs[axis] == (-1 if block.sign_sums[axis] > 0 else 1)
+    indices, signs = list(block.indices), list(block.signs)
+    indices[axis], signs[axis] = indices[axis][fewer], signs[axis][fewer]
+    return Finding(Block(indices, signs), entry.total / 2, entry.margin)
 
 
 def _is_core_of(part: Finding, whole: Finding) -> bool:

@@ -34,6 +34,7 @@ MOST_BLOCKS = 64
 """A mask has one bit for each block."""
 
 _GRID_CELLS = 4096
+_QUANTILE_LADDER = (0.002, 0.03, 0.25, 0.5, 0.75, 0.97, 0.998)
 _LEVELS = ndtr(np.linspace(-4.0, 4.0, 201))
 
 
@@ -55,23 +56,25 @@ class Mask:
 
 
 class Scores:
-    """The score of each code, with mean 0 and variance 1 under the histogram `counts`."""
+    """The score of each code: mean 0 and variance 1 under `counts`, with missing cells as 0."""
 
     def __init__(self, counts: Floats, *, sampled: bool = False) -> None:
         counts = counts.astype(np.float64)
-        counts[ABSENT] = 0.0
+        missing, counts[ABSENT] = counts[ABSENT], 0.0
         total = max(counts.sum(), 1.0)
+        self.variance = float(1 + missing / total)
+        """Of the cells that are observed."""
         self._weights = counts / total
         middles = np.cumsum(self._weights) - self._weights / 2
         scores = ndtri(np.minimum(np.maximum(middles, 0.25 / total), 1 - 0.25 / total))
         scores -= self._weights @ scores
         deviation = sqrt(self._weights @ np.square(scores))
-        scores *= 1 / deviation if deviation > 1e-9 else 0.0
+        scores *= sqrt(self.variance) / deviation if deviation > 1e-9 else 0.0
         scores[ABSENT] = 0.0
         self._scores = scores
         self.table: NDArray[np.float32] = scores.astype(np.float32)
         # A sample misplaces the mean score, and a sum over many cells multiplies the error.
-        self._mean_error = 3 / sqrt(total) if sampled else 0.0
+        self._mean_error = 3 * sqrt(self.variance / total) if sampled else 0.0
 
     def evidence(self, total: float, plus: float, minus: float) -> float:
         """-ln of a bound on the chance that `plus` random scores less `minus` reach `total`."""
@@ -130,11 +133,16 @@ class Sample:
         """Mean and deviation of the cells outside `mask`, with far tails clipped."""
         values, unit = self._bin_values, self._unit
         weights = self._counts(mask)[:ABSENT]
-        if weights.any():
-            weights /= weights.sum()
-            low, middle, high = values[np.searchsorted(np.cumsum(weights), (0.25, 0.5, 0.75))]
-            if high > low:
-                values = np.clip(values, middle - 3 * (high - low), middle + 3 * (high - low))
+        if weights.sum() < 0.01 * len(self.ascending):
+            # The blocks leave no background to measure.
+            weights = np.diff(np.searchsorted(self.ascending, self.edges), prepend=0).astype(float)
+        weights /= weights.sum()
+        # Sparse data has equal quartiles: go outwards until two quantiles differ.
+        ladder = values[np.searchsorted(np.cumsum(weights), _QUANTILE_LADDER)].tolist()
+        middle = ladder[len(ladder) // 2]
+        widths = [high - low for low, high in zip(ladder[2::-1], ladder[4:], strict=True)]
+        if width := next(filter(None, widths), 0.0):
+            values = np.clip(values, middle - 3 * width, middle + 3 * width)
         centre = float(weights @ values)
         reach = float(np.abs(values - centre).max()) or 1.0
         deviation = reach * sqrt(weights @ np.square((values - centre) / reach))

@@ -14,6 +14,7 @@ from msc_dbscan._tensor import Floats, Indices
 CLEAR_SILHOUETTE = 0.7
 _REFERENCE_SLICES = 400
 _REFERENCE_CLOUDS = 8
+_NEAR_TIE = 0.15
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,13 @@ def best_separation(
         for (labels, score), mean, deviation in zip(found, means, deviations, strict=True)
         if score >= least_silhouette and mean - _shortfall(score) > 3.5 * deviation + 0.03
     ]
-    best = max(candidates, key=lambda candidate: candidate.merit, default=None)
-    return best and Separation(settle(points, best.labels, 50), best.excess)
+    if not candidates:
+        return None
+    # Where the groups overlap, the merit hardly changes with their number. Take the fewest.
+    top = max(candidates, key=lambda candidate: candidate.merit)
+    enough = top.merit * (1.0 - _NEAR_TIE * (1.0 - top.excess))
+    best = next(candidate for candidate in candidates if candidate.merit >= enough)
+    return Separation(settle(points, best.labels, 50), best.excess)
 
 
 def separation_into(points: Floats, count: int, *, on_sphere: bool) -> Separation | None:

@@ -1,6 +1,6 @@
 """A view of the tensor around zero, for the methods that work on values and not on ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,12 @@ class Standardiser:
         quartiles = values[3 * len(values) // 4] - values[len(values) // 4] if margin < 1e300 else 0
         room = 5 * margin if margin < 2.6 * quartiles else margin
         return cls(low - room, high + room, centre, margin or largest)
+
+    def unclipped(self) -> "Standardiser":
+        """The same, clipping only what could not be squared."""
+        return replace(
+            self, low=self.centre - 1e100 * self.unit, high=self.centre + 1e100 * self.unit
+        )
 
     def __call__(self, tile: NDArray[Any], _spans: Spans) -> Floats:
         values = tile.astype(np.float64, order="C")

@@ -7,7 +7,7 @@ import pytest
 from tensorly import datasets
 
 from msc_dbscan import InvalidTensorError, cluster
-from msc_dbscan.datasets import make_example, make_planted
+from msc_dbscan.datasets import make_example, make_groups, make_planted
 from tests.support.scoring import triclusters_of, warning_codes
 
 METHODS = ["msc-dbscan", "refined", "partition"]
@@ -58,6 +58,41 @@ def test_a_slice_that_is_all_missing_leaves_the_others_alone(method):
     result = cluster(example.tensor, method=method, missing="impute")
 
     assert triclusters_of(result) == example.triclusters
+
+
+def test_empty_slices_form_no_group_of_their_own():
+    tensor = make_groups((40, 20, 20), groups=(2, 2, 2)).tensor
+    tensor[:6] = np.nan
+
+    result = cluster(tensor, method="partition", missing="impute")
+
+    assert len(result.modes[0].clusters) == 2
+    assert np.flatnonzero(result.modes[0].labels < 0).tolist() == list(range(6))
+    assert "empty_slices" in warning_codes(result)
+
+
+def test_refined_finds_a_strong_block_among_few_observed_cells_and_nothing_in_noise():
+    absent = np.random.default_rng(1).random((50, 50, 50)) < 0.85
+    planted, noise = make_planted(sizes=(10,), strength=300), make_planted(sizes=())
+
+    found, nothing = (
+        cluster(np.where(absent, np.nan, each.tensor), method="refined", missing="impute")
+        for each in (planted, noise)
+    )
+
+    assert triclusters_of(found) == planted.triclusters
+    assert not nothing.triclusters
+
+
+def test_a_small_strong_block_is_filled_at_its_own_height():
+    tensor = make_planted((60, 60, 60), sizes=(6,), strength=3000).tensor
+    holed = np.where(np.random.default_rng(1).random(tensor.shape) < 0.2, np.nan, tensor)
+
+    complete, imputed = (cluster(each, missing="impute").modes[0] for each in (tensor, holed))
+
+    np.testing.assert_allclose(
+        imputed.diagnostics.eigenvalues[:6], complete.diagnostics.eigenvalues[:6], rtol=0.02
+    )
 
 
 def test_a_tensor_that_is_all_missing_is_refused():

@@ -92,3 +92,13 @@ def test_school_contacts_fall_into_classes():
     result = cluster(school["contacts"], method="partition")
 
     assert adjusted_rand_score(school["classes"], result.modes[0].labels) >= 0.93
+
+
+@pytest.mark.parametrize("shape", [(200, 5, 5), (200, 1, 1)])
+def test_groups_that_differ_in_one_cell_are_found(shape):
+    tensor = np.random.default_rng(0).standard_normal(shape)
+    tensor[:100, 0, 0] += 100
+
+    labels = cluster(tensor, method="partition").modes[0].labels
+
+    assert adjusted_rand_score(np.arange(200) < 100, labels) == 1

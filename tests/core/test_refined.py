@@ -60,3 +60,25 @@ def test_parameters_of_other_methods_are_reported_as_unused():
 
     assert warning_codes(result) == {"unused_parameter"}
     assert result.modes[0].diagnostics.epsilon is None
+
+
+@pytest.mark.parametrize("slices", [8, 13])
+def test_a_wide_slab_is_not_confused_with_its_complement(slices):
+    tensor = make_planted((30, 30, 30), sizes=()).tensor
+    tensor[:slices] += 3
+
+    (block,) = cluster(tensor, method="refined").triclusters
+
+    assert block.indices == (list(range(slices)), list(range(30)), list(range(30)))
+    assert block.strength == pytest.approx(3 * (slices * 900) ** 0.5, rel=0.2)
+
+
+def test_an_outlier_in_sparse_counts_does_not_set_the_noise_level():
+    tensor = np.random.default_rng(0).poisson(0.1, (20, 20, 20)).astype(float)
+    tensor[:5, :5, :5] += 3
+    (clean,) = cluster(tensor, method="refined").triclusters
+    tensor[15, 15, 15] = 9999
+
+    (block,) = cluster(tensor, method="refined").triclusters
+
+    assert block.strength == pytest.approx(clean.strength, rel=0.05)
