@@ -14,7 +14,7 @@ from msc_dbscan._tensor import Floats, Indices
 CLEAR_SILHOUETTE = 0.7
 _REFERENCE_SLICES = 400
 _REFERENCE_CLOUDS = 8
-_NEAR_TIE = 0.15
+_NEAR_TIE = 0.05
 
 
 @dataclass(frozen=True)
