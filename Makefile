@@ -12,7 +12,7 @@ run: $(VENV)/installed
 	$(BIN)/msc-dbscan serve $(ARGS)
 
 test: $(VENV)/installed-dev lint
-	$(BIN)/pytest --numprocesses 2 --dist worksteal --quiet $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist worksteal --quiet $(ARGS)
 
 # The kernels compile while mypy runs, and not in each test process.
 lint: $(VENV)/installed-dev
@@ -33,7 +33,7 @@ $(VENV)/installed: pyproject.toml requirements.lock | $(BIN)/python
 	$(INSTALL) --constraint requirements.lock --editable ".[all]"
 	touch $@
 
-$(VENV)/installed-dev: pyproject.toml requirements.lock | $(BIN)/python
+$(VENV)/installed-dev: pyproject.toml requirements.lock requirements-dev.lock | $(BIN)/python
 	@echo "Installing into $(VENV), with the test tools ..."
-	$(INSTALL) --constraint requirements.lock --editable ".[all,dev]"
+	$(INSTALL) --constraint requirements.lock --constraint requirements-dev.lock --editable ".[all,dev]"
 	touch $@ $(VENV)/installed
