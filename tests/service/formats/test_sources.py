@@ -10,6 +10,7 @@ import s3fs
 import zarr
 from moto import settings
 from numpy.testing import assert_array_equal
+from zarr.core.sync import sync
 
 from msc_service.formats import FormatError, check_source, read_source
 from tests.support.s3 import ACCESS_KEY, SECRET_KEY, s3_server
@@ -37,6 +38,10 @@ def s3():
             patch.setenv(name, value)
         s3fs.S3FileSystem.clear_instance_cache()
         yield server
+        # s3fs closes only its synchronous clients. The others would warn in some later test.
+        for filesystem in s3fs.S3FileSystem._cache.values():
+            if filesystem.asynchronous and filesystem._s3 is not None:
+                sync(filesystem._s3.close())
         s3fs.S3FileSystem.clear_instance_cache()
 
 
