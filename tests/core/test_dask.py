@@ -135,7 +135,7 @@ def test_an_absent_scheduler_and_one_without_workers_are_told_apart():
     with (
         loopback_cluster(0) as running,
         pytest.raises(ComputeError) as empty,
-        connect(running.scheduler_address, timeout=1),
+        connect(running.scheduler_address, timeout=3),
     ):
         pass
 

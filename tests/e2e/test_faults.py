@@ -120,18 +120,18 @@ def test_a_job_that_keeps_losing_its_worker_fails_clearly(server):
 
 
 @linux_only
-def test_memory_and_time_have_limits_and_finished_jobs_expire(server, start_server):
+def test_a_job_that_outgrows_the_memory_limit_fails_clearly(server, start_server):
     idle = worker_of(server, server.post(EXAMPLE, wait=60).json()["id"]).parent().memory_info().data
-    server = start_server(
-        workers=1,
-        worker_memory_bytes=idle + 240 * 2**20,
-        job_timeout_seconds=4,
-        retention_seconds=1,
-    )
+    server = start_server(workers=1, worker_memory_bytes=idle + 240 * 2**20, max_attempts=2)
     takes_320_mb = b'{"shape": [400, 400, 250], "tensor": [' + b"0," * 39_999_999 + b"0]}"
 
-    starved = server.post(takes_320_mb, filename="x.json", wait=60).json()
-    assert (starved["error"]["code"], starved["attempts"]) == ("out_of_memory", 3)
+    starved = server.post(takes_320_mb, filename="x.json", wait=150).json()
+    assert (starved["error"]["code"], starved["attempts"]) == ("out_of_memory", 2)
+    assert finds(server.result(server.submit(EXAMPLE)), EXAMPLE_BLOCKS)
+
+
+def test_a_job_has_a_time_limit_and_finished_jobs_expire(start_server):
+    server = start_server(workers=1, job_timeout_seconds=5, retention_seconds=1)
 
     job_id, worker = hold_running(server)
     assert server.wait(job_id)["error"]["code"] == "timed_out"

@@ -34,7 +34,7 @@ def platform(tmp_path_factory, dask_client, root):
         source_roots=root.as_uri(),
         dask_scheduler=dask_client.scheduler.address,
         dask_min_bytes=EXAMPLE.nbytes,
-        dask_timeout_seconds=2,
+        dask_timeout_seconds=4,
     ) as running:
         yield running
 

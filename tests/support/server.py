@@ -31,10 +31,12 @@ def npy_bytes(tensor: ArrayLike) -> bytes:
 
 def eventually(condition: Callable[[], T | None], seconds: float = 60) -> T:
     """Poll until `condition` returns something true, and return that."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, f"still false after {seconds} s: {condition}"
-        time.sleep(0.01)
+        waited = time.monotonic() - began
+        assert waited < seconds, f"still false after {seconds} s: {condition}"
+        # Long waits poll less often, to leave the cores to what they wait for.
+        time.sleep(min(0.01 + waited / 20, 0.1))
     return value
 
 
