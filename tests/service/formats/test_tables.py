@@ -162,6 +162,14 @@ def test_two_spellings_of_a_date_are_one_slice(read):
     assert "one slice" in tensor.notes[0]
 
 
+@pytest.mark.parametrize("gap", ["  ", "\xa0", "\xa0 "])
+def test_stray_spaces_inside_a_key_make_no_second_slice(read, gap):
+    tensor = read(f"a,b,city,v\nx,p,New{gap}York,1\ny,p,New York,2\n")
+    assert_array_equal(tensor.values, [[[1]], [[2]]])
+    assert tensor.slice_names[2] == ["New York"]
+    assert "one slice" in tensor.notes[0]
+
+
 def test_an_accent_is_one_letter_however_it_is_encoded(read):
     assert read("a,b,c,v\nx,p,caf\xe9,1\ny,p,cafe\u0301,2\n").values.shape == (2, 1, 1)
 

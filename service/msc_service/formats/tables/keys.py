@@ -61,10 +61,10 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
     stated = parse_dates(keys, pattern, column) if pattern else {}
     moments = stated or recognise_dates(keys, column)
     values: dict[str, Any] = moments or _as_numbers(distinct.cast(pl.String), decimal)
-    keys.sort(key=lambda key: (key not in values, values.get(key, 0), _natural(key), key))
+    keys.sort(key=lambda key: (key not in values, values.get(key, 0), _natural(key), len(key), key))
     # Two spellings of a date are one slice. Those of a number are not: 007 and 7 may be two ids.
     slices: dict[Hashable, int] = {}
-    identities = (moments.get(key) or unicodedata.normalize("NFC", key) for key in keys)
+    identities = (moments.get(key) or _as_seen(key) for key in keys)
     slice_of_key = [slices.setdefault(identity, len(slices)) for identity in identities]
     names = dict(zip(reversed(slice_of_key), reversed(keys), strict=True))
     slice_of_code = np.empty(max(code_of_key.values()) + 1, np.int32)
@@ -94,9 +94,14 @@ def _as_numbers(distinct: pl.Series, decimal: str) -> dict[str, float]:
     return values if len(values) >= len(distinct) / 2 else {}
 
 
+def _as_seen(key: str) -> str:
+    """Without the differences that nobody sees: in how accents are coded, and in spacing."""
+    return " ".join(unicodedata.normalize("NFC", key).split())
+
+
 def _natural(key: str) -> list[Any]:
     """Text in an order that ignores case, and has s2 before s10."""
-    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFD", key.casefold()))
+    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFD", _as_seen(key).casefold()))
     return [int(part) if position % 2 else part for position, part in enumerate(parts)]
 
 
@@ -113,7 +118,8 @@ def _note_lookalikes(
     for key in keys:
         value = values.get(key)
         is_exact = value is not None and (key in moments or abs(value) < 2**53)
-        if (twin := seen.setdefault(value if is_exact else key.casefold(), key)) != key:
-            outcome = "one slice" if key in moments else "two slices"
+        if (twin := seen.setdefault(value if is_exact else _as_seen(key).casefold(), key)) != key:
+            is_one = key in moments or _as_seen(key) == _as_seen(twin)
+            outcome = "one slice" if is_one else "two slices"
             return (f"In {column}, keys such as {quote(twin)} and {quote(key)} are {outcome}.",)
     return ()
