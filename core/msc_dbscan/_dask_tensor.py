@@ -33,6 +33,7 @@ from msc_dbscan._tensor import (
     within,
 )
 from msc_dbscan._threads import Threads, single_threaded_blas
+from msc_dbscan._tiling import joined_chunks
 
 # A running task cannot be interrupted, so each is kept to a fraction of a second.
 _TASK_CELLS = 1 << 22
@@ -110,10 +111,7 @@ def _key(prefix: str) -> str:
 def _task_sides(shape: Sequence[int], unit: Sequence[int]) -> tuple[int, ...]:
     """Whole multiples of `unit` that make a task of the right size, long in the last axes."""
     cells = min(_TASK_CELLS, max(prod(shape) // _LEAST_TASKS, 1 << 12))
-    sides = list(map(min, unit, shape))
-    for axis in (2, 1, 0):
-        sides[axis] = min(shape[axis], sides[axis] * max(1, cells // prod(sides)))
-    return tuple(sides)
+    return joined_chunks(shape, list(map(min, unit, shape)), cells)
 
 
 class _Stored:

@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import lru_cache
-from itertools import product
 from math import prod
 from typing import Any, Self, TypeVar
 
@@ -14,6 +13,7 @@ from numpy.typing import NDArray
 
 from msc_dbscan._progress import Progress
 from msc_dbscan._threads import Threads
+from msc_dbscan._tiling import tiles
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -114,9 +114,9 @@ class LocalTensor(Tensor):
 
         if whole not in self._tilings:
             self._tilings[whole] = self._tiles(whole)
-        tiles = self._tilings[whole]
-        for spans, answer in zip(tiles, self.threads.map(visit, tiles), strict=True):
-            self.progress.advance(1 / len(tiles))
+        tiling = self._tilings[whole]
+        for spans, answer in zip(tiling, self.threads.map(visit, tiling), strict=True):
+            self.progress.advance(1 / len(tiling))
             yield spans, answer
 
     def encoded(self, encode: Decoder) -> "LocalTensor":
@@ -150,11 +150,7 @@ class LocalTensor(Tensor):
             # Neighbours along a fast axis share cache lines: thinner tiles would fetch them again.
             sharing = min(128 // max(strides[axis], 1), 16, _LARGEST_TILE_CELLS // others)
             sides[axis] = min(sides[axis], max(cells // others, sharing, 1))
-        cuts = [
-            [slice(start, min(start + side, length)) for start in range(0, length, side)]
-            for length, side in zip(self.shape, sides, strict=True)
-        ]
-        return list(product(*cuts))
+        return tiles(self.shape, sides)
 
 
 def as_floats(array: NDArray[Any]) -> Floats:

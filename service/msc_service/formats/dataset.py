@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from msc_dbscan._tiling import joined_chunks, tiles
 from msc_service.formats.arrays import ThreeWay, Variable, check_real, choose_variable, three_way
 from msc_service.formats.conventions import Decoder, text_of
 from msc_service.formats.coordinates import coordinate_names
@@ -119,15 +119,8 @@ def copy_array(array: Array, reading: Reading) -> NDArray[Any]:
 
 def _copy(read: Callable[[Key], NDArray[Any]], chunks: Sequence[int], values: NDArray[Any]) -> None:
     """Read each chunk once, in blocks that grow from the last axis to a size cheap to hold."""
-    steps = list(chunks)
-    for axis in reversed(range(values.ndim)):
-        room = max(_BLOCK_BYTES // (math.prod(steps) * values.itemsize), 1)
-        steps[axis] = min(steps[axis] * room, values.shape[axis])
-    cuts = (
-        [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        for length, step in zip(values.shape, steps, strict=True)
-    )
-    for key in product(*cuts):
+    sides = joined_chunks(values.shape, chunks, _BLOCK_BYTES // values.itemsize)
+    for key in tiles(values.shape, sides):
         values[key] = read(key)
 
 

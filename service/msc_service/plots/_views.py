@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan import InvalidTensorError, Result
+from msc_dbscan._tiling import joined_chunks
 from msc_service.plots._order import MAX_SHOWN, Order, order_slices
 
 _MAX_CELLS = 6_000_000
@@ -71,15 +72,10 @@ def _gather(tensor: Any, picks: Sequence[NDArray[np.intp]]) -> NDArray[np.float6
     return cells
 
 
-def _box_shape(tensor: Any) -> list[int]:
-    """Whole chunks, joined from the last axis on while a box stays small."""
+def _box_shape(tensor: Any) -> tuple[int, ...]:
     chunks = getattr(tensor, "chunksize", None) or getattr(tensor, "chunks", None) or (1, 1, 1)
     # Dask and xarray list the length of every chunk.
-    shape = [int(np.max(chunk)) for chunk in chunks]
-    for axis in (2, 1, 0):
-        room = max(1, _MAX_READ_CELLS // int(np.prod(shape)))
-        shape[axis] = min(tensor.shape[axis], shape[axis] * room)
-    return shape
+    return joined_chunks(tensor.shape, [int(np.max(chunk)) for chunk in chunks], _MAX_READ_CELLS)
 
 
 def flatten(result: Result, sample: Sample, hidden: int) -> tuple[NDArray[np.float64], bool]:
