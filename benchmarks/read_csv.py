@@ -1,6 +1,6 @@
 """Time and peak memory of reading a long table, to show that both are linear in its size.
 
-    python benchmarks/read_csv.py [--rows 1250000 2500000 5000000]
+    python -m benchmarks.read_csv [--rows 1250000 2500000 5000000]
 
 Each read runs in a fresh process. Memory is the growth of that process's peak resident size.
 """
@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from benchmarks.report import heading, row
 from msc_service.formats import read_tensor
 
 SAMPLES, DAYS = 250, 100
@@ -63,7 +64,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--rows", type=int, nargs="+", default=[1_250_000, 2_500_000, 5_000_000])
     sizes = parser.parse_args().rows
-    print("| style | rows | file (MiB) | time (s) | memory (MiB) |\n|---|---|---|---|---|")
+    heading("Reading a long table", "style", "rows", "file (MiB)", "time (s)", "memory (MiB)")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for style in STYLES:
@@ -73,7 +74,7 @@ def main() -> None:
                     pool.submit(write_table, path, rows, style).result()
                     seconds, memory = pool.submit(measure, path, rows).result()
                     size = path.stat().st_size / 2**20
-                print(f"| {style} | {rows:,} | {size:.0f} | {seconds:.2f} | {memory:.0f} |")
+                row(style, f"{rows:,}", f"{size:.0f}", f"{seconds:.2f}", f"{memory:.0f}")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan._jit import kernel, reads, writes
+from msc_dbscan._kmeans import squared_distances
 from msc_dbscan._tensor import Floats, Indices, Tensor
 
 _TILE_ENTRIES = 1 << 23
@@ -24,7 +25,7 @@ def dbscan_groups(
     height = max(1, min(_TILE_ROWS, _TILE_ENTRIES // len(embedding)))
     if len(selected) <= height:
         rows = _rows(members, embedding)
-        _join(roots, roots.copy(), roots.copy(), _squared_distances(rows, rows) <= radius**2)
+        _join(roots, roots.copy(), roots.copy(), squared_distances(rows, rows) <= radius**2)
     else:
         _join_by_tiles(roots, members, embedding, radius, height, tensor)
     order = np.argsort(roots, kind="stable")
@@ -35,13 +36,6 @@ def dbscan_groups(
 def _rows(members: Floats, embedding: Floats) -> Floats:
     products = members @ embedding.T
     return np.asarray(np.abs(products, out=products))
-
-
-def _squared_distances(left: Floats, right: Floats) -> Floats:
-    squares = -2.0 * (left @ right.T)
-    squares += np.einsum("ij,ij->i", left, left)[:, None]
-    squares += np.einsum("ij,ij->i", right, right)
-    return squares
 
 
 def _join_by_tiles(
@@ -76,7 +70,7 @@ def _join_by_tiles(
             if np.ptp(roots[np.concatenate([left, right])]) == 0:
                 continue
             (near, near_rest), (far, far_rest) = sketches[first], sketches[second]
-            room = radius**2 - _squared_distances(near, far)
+            room = radius**2 - squared_distances(near, far)
             if room.max() < -slack:
                 continue
             _join(roots, left, right, np.square(near_rest[:, None] + far_rest) < room - slack)
@@ -84,7 +78,7 @@ def _join_by_tiles(
             open_pairs &= roots[left, None] != roots[right]
             if open_pairs.any():
                 ones, others = left[open_pairs.any(axis=1)], right[open_pairs.any(axis=0)]
-                squares = _squared_distances(
+                squares = squared_distances(
                     _rows(members[ones], embedding), _rows(members[others], embedding)
                 )
                 _join(roots, ones, others, squares <= radius**2)

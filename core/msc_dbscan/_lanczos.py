@@ -3,12 +3,10 @@
 from math import prod
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msc_dbscan._jit import kernel, reads, writes
 from msc_dbscan._simd import LANES, load, multiply_add, splat, store, total
-
-Floats = NDArray[np.float64]
+from msc_dbscan._tensor import Floats
 
 # Relative residual. It bounds the eigenvalue's error, which in practice is about its square.
 TOLERANCE = 1e-10

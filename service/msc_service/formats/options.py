@@ -8,9 +8,6 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field, field_validator
 
 from msc_dbscan._parameters import ParameterSet
-from msc_service.formats.limits import ReadLimits
-
-__all__ = ["Aggregate", "Format", "ReadLimits", "ReadOptions"]
 
 Format = Literal[
     "npy", "npz", "json", "mat", "netcdf", "hdf5", "csv", "tsv", "parquet", "tns", "zarr"
