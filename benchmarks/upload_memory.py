@@ -4,7 +4,6 @@ python -m benchmarks.upload_memory [--gigabytes 2]
 """
 
 import argparse
-import io
 import tempfile
 import time
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ import numpy as np
 import psutil
 
 from tests.support.jobs import EXAMPLE
-from tests.support.server import Server
+from tests.support.server import Server, npy_header
 
 SIDE = 500
 
@@ -25,10 +24,7 @@ SIDE = 500
 def npy_pieces(size: float) -> Iterator[bytes]:
     one_slice = np.random.default_rng(0).standard_normal((SIDE, SIDE)).tobytes()
     slices = int(size / len(one_slice))
-    header = io.BytesIO()
-    fields = {"descr": "<f8", "fortran_order": False, "shape": (slices, SIDE, SIDE)}
-    np.lib.format.write_array_header_1_0(header, fields)
-    return chain([header.getvalue()], repeat(one_slice, slices))
+    return chain([npy_header((slices, SIDE, SIDE), "<f8")], repeat(one_slice, slices))
 
 
 def form_pieces(size: float) -> Iterator[bytes]:

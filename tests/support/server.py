@@ -29,6 +29,14 @@ def npy_bytes(tensor: ArrayLike) -> bytes:
     return buffer.getvalue()
 
 
+def npy_header(shape: tuple[int, ...], descr: str = "<f4") -> bytes:
+    """The start of a .npy file, which may promise more than follows."""
+    buffer = io.BytesIO()
+    header = {"descr": descr, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer, header)
+    return buffer.getvalue()
+
+
 def eventually(condition: Callable[[], T | None], seconds: float = 60) -> T:
     """Poll until `condition` returns something true, and return that."""
     began = time.monotonic()

@@ -12,7 +12,7 @@ import pytest
 
 from msc_dbscan import Result, cluster
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, problem
-from tests.support.server import npy_bytes
+from tests.support.server import npy_bytes, npy_header
 
 NPY = npy_bytes(EXAMPLE)
 NESTED = {"tensor": EXAMPLE.tolist()}
@@ -86,13 +86,6 @@ def test_a_file_name_is_kept_as_text_and_never_used_as_a_path(server):
     assert files == {"input", "result.json", "embeddings.npz"}
 
 
-def _npy_header(shape):
-    buffer = io.BytesIO()
-    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(buffer, header)
-    return buffer.getvalue()
-
-
 TINY = {"tensor": [[[1, 2], [3, 4]]]}
 REFUSALS = [
     ({"content": NPY, "params": {"epsilom": 1}}, 422, "invalid_parameter", "mean epsilon"),
@@ -107,8 +100,8 @@ REFUSALS = [
     ({"content": b"[" * 100_000, "headers": JSON}, 422, "invalid_json", "JSON"),
     ({"content": npy_bytes(np.ones((3, 3)))}, 422, "invalid_tensor", "3 x 3"),
     ({"content": NPY[:-8]}, 422, "invalid_file", "truncated"),
-    ({"content": _npy_header((9999,) * 3)}, 413, "tensor_too_large", "MSC_MAX_CELLS"),
-    ({"content": _npy_header((10**7, 1, 1))}, 413, "tensor_too_large", "MSC_MAX_AXIS_LENGTH"),
+    ({"content": npy_header((9999,) * 3, "<f8")}, 413, "tensor_too_large", "MSC_MAX_CELLS"),
+    ({"content": npy_header((10**7, 1, 1), "<f8")}, 413, "tensor_too_large", "MSC_MAX_AXIS_LENGTH"),
     ({"content": pickle.dumps(EXAMPLE)}, 415, "unsupported_format", "pickle"),
     ({}, 422, "no_tensor", "file"),
     ({"files": {"data": NPY}}, 422, "invalid_parameter", "'file'"),

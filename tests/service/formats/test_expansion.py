@@ -13,18 +13,15 @@ import pytest
 import scipy.io
 
 from msc_service.formats import ReadLimits
+from tests.support.server import npy_header
 
 HUGE = (1000, 1000, 1000)
 TIGHT = ReadLimits(max_expanded_bytes=10**6, max_json_bytes=10**6)
 
 
 def npz(path):
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f8", "fortran_order": False, "shape": HUGE}
-    )
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("x.npy", header.getvalue() + bytes(10**6))
+        archive.writestr("x.npy", npy_header(HUGE, "<f8") + bytes(10**6))
 
 
 def mat(path):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 
 from msc_service.formats import FormatError, check_upload
 from tests.support.public_data import public_file
-from tests.support.server import npy_bytes
+from tests.support.server import npy_bytes, npy_header
 
 CUBE = np.arange(24).reshape(2, 3, 4)
 
@@ -16,13 +16,6 @@ CUBE = np.arange(24).reshape(2, 3, 4)
 def npz_bytes(**arrays):
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def npy_header(shape, descr="<f4"):
-    buffer = io.BytesIO()
-    header = {"descr": descr, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(buffer, header)
     return buffer.getvalue()
 
 
