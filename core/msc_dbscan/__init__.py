@@ -8,7 +8,7 @@ from msc_dbscan._version import __version__
 
 if TYPE_CHECKING:
     from msc_dbscan._cluster import cluster, warm_up
-    from msc_dbscan._cpus import available_cpus
+    from msc_dbscan._engine.cpus import available_cpus
     from msc_dbscan._estimator import MSCDBSCAN
     from msc_dbscan._parameters import Parameters
     from msc_dbscan._result import (
@@ -45,7 +45,7 @@ __all__ = [
 _HOME_MODULES = {
     "cluster": "_cluster",
     "warm_up": "_cluster",
-    "available_cpus": "_cpus",
+    "available_cpus": "_engine.cpus",
     "MSCDBSCAN": "_estimator",
     "Parameters": "_parameters",
 }

@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from msc_dbscan._cpus import available_cpus
-from msc_dbscan._eigenpairs import NotFiniteError
+from msc_dbscan._engine.arrays import as_array
+from msc_dbscan._engine.cpus import available_cpus
+from msc_dbscan._engine.eigenpairs import NotFiniteError
+from msc_dbscan._engine.progress import Progress, ProgressCallback
+from msc_dbscan._engine.tensor import LocalTensor, Tensor
+from msc_dbscan._engine.threads import open_threads
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
-from msc_dbscan._impute import fit_model, well_observed
-from msc_dbscan._input import as_array, take_census
-from msc_dbscan._outcome import Outcome
-from msc_dbscan._paper import run_paper_method
+from msc_dbscan._evidence.outcome import Outcome
+from msc_dbscan._evidence.scores import Sample
 from msc_dbscan._parameters import DEFAULTS, ClusterCounts, Method, Missing, Normalize, Parameters
-from msc_dbscan._partition import group_counts, run_partition
-from msc_dbscan._progress import Progress, ProgressCallback
-from msc_dbscan._refined import run_refined
+from msc_dbscan._partition.method import group_counts, run_partition
+from msc_dbscan._prepare.checks import take_census
+from msc_dbscan._prepare.impute import fit_model, well_observed
+from msc_dbscan._prepare.standardise import Standardiser
+from msc_dbscan._published.method import run_paper_method
+from msc_dbscan._refined.method import run_refined
 from msc_dbscan._result import Result, ResultWarning
-from msc_dbscan._scores import Sample
-from msc_dbscan._standardise import Standardiser
-from msc_dbscan._tensor import LocalTensor, Tensor
-from msc_dbscan._threads import open_threads
 from msc_dbscan._version import __version__
 from msc_dbscan.datasets import make_example
 
@@ -82,7 +83,7 @@ def cluster(
     with open_threads(threads or available_cpus()) as pool:
         source: Tensor
         if client is not None or _is_instance(values, "dask.array", "Array"):
-            from msc_dbscan._dask_tensor import open_dask_tensor
+            from msc_dbscan._engine.dask_tensor import open_dask_tensor
 
             source = open_dask_tensor(values, client, pool, tracker)
         else:

@@ -49,7 +49,7 @@ def dask_setup(worker: Any) -> None:
     """Prepare a worker that was started with `--preload msc_dbscan.distributed`."""
     import dask.config
 
-    from msc_dbscan import warm_up
+    from msc_dbscan._cluster import warm_up
 
     # Dask's own 1 GiB for data on its way to other workers takes no account of the memory limit.
     if limit := worker.memory_manager.memory_limit:

@@ -9,9 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from msc_dbscan import __version__
-from msc_service.jobs.directory import DataDirectory
 from msc_service.jobs.job import ServiceError
-from msc_service.jobs.process import start_template
+from msc_service.jobs.store.directory import DataDirectory
+from msc_service.jobs.workers.process import start_template
 from msc_service.logs import configure_logging
 from msc_service.settings import Settings
 

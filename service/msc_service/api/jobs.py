@@ -13,7 +13,7 @@ from msc_service.api.submission import accept
 from msc_service.jobs import job as jobs
 from msc_service.jobs.job import Status
 from msc_service.jobs.service import JobService
-from msc_service.jobs.tasks import render_labels
+from msc_service.jobs.workers.tasks import render_labels
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422))
 

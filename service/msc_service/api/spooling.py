@@ -14,9 +14,9 @@ from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
 from msc_dbscan import InvalidParameterError
-from msc_service.jobs.directory import reporting_full_disk
 from msc_service.jobs.job import ServiceError
 from msc_service.jobs.service import JobService
+from msc_service.jobs.store.directory import reporting_full_disk
 
 _BATCH_BYTES = 2 * 2**20
 _MAX_FIELD_BYTES = 64 * 1024

@@ -20,10 +20,11 @@ from python_multipart.multipart import parse_options_header
 from msc_dbscan import InvalidParameterError
 from msc_service.api.fields import Fields
 from msc_service.api.spooling import spool
-from msc_service.formats import check_source, check_upload, json_tensor
-from msc_service.jobs.directory import JobFiles
+from msc_service.formats import check_source, check_upload
+from msc_service.formats.arrays import json_tensor
 from msc_service.jobs.job import Job, ServiceError
 from msc_service.jobs.service import JobService
+from msc_service.jobs.store.directory import JobFiles
 
 T = TypeVar("T")
 

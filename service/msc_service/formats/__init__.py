@@ -9,8 +9,8 @@ from msc_service.formats.options import ReadOptions
 
 if TYPE_CHECKING:
     from msc_service.formats.files import check_upload, read_tensor
-    from msc_service.formats.locations import check_source
-    from msc_service.formats.sources import read_source
+    from msc_service.formats.storage.locations import check_source
+    from msc_service.formats.storage.sources import read_source
     from msc_service.formats.tensor import LabelledTensor, StoredArray
 
 __all__ = [
@@ -29,9 +29,9 @@ __all__ = [
 _HOME_MODULES = {
     "LabelledTensor": "tensor",
     "StoredArray": "tensor",
-    "check_source": "locations",
+    "check_source": "storage.locations",
     "check_upload": "files",
-    "read_source": "sources",
+    "read_source": "storage.sources",
     "read_tensor": "files",
 }
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 from zipfile import ZIP_DEFLATED, ZIP_STORED, ZipFile, ZipInfo
 
-from msc_service.formats import npy
+from msc_service.formats.arrays import npy
 from msc_service.formats.detect import HEAD_BYTES, Kind, detect
 from msc_service.formats.errors import FormatError, damaged, failing_as, listing, quote
 from msc_service.formats.options import ReadOptions

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msc_service.formats import compression, json_tensor, npy
+from msc_service.formats import compression
+from msc_service.formats.arrays import json_tensor, npy
 from msc_service.formats.detect import HEAD_BYTES, Kind, detect
 from msc_service.formats.errors import damaged, failing_as
 from msc_service.formats.limits import ReadLimits
-from msc_service.formats.locations import Location
 from msc_service.formats.options import ReadOptions
 from msc_service.formats.reading import Reading
-from msc_service.formats.remote import reaching
+from msc_service.formats.storage.locations import Location
+from msc_service.formats.storage.remote import reaching
 from msc_service.formats.tensor import LabelledTensor
 
 DEFAULT_OPTIONS = ReadOptions()
@@ -31,14 +32,14 @@ class _Reader(NamedTuple):
 
 _TABLE_OPTIONS = ("columns", "aggregate", "fill", "decimal", "date_format")
 _READERS: dict[Kind, _Reader] = {
-    "npy": _Reader("npy", ".npy"),
-    "npz": _Reader("npz", ".npz", ("variable",)),
-    "json": _Reader("json_tensor", "JSON"),
-    "mat": _Reader("matlab", ".mat", ("variable",)),
-    "netcdf3": _Reader("netcdf3", "NetCDF", ("variable",)),
-    "hdf5": _Reader("hdf5", "HDF5, NetCDF-4 or MATLAB 7.3", ("variable",)),
-    "zarr": _Reader("zarr_store", "Zarr", ("variable",)),
-    "tns": _Reader("tns", ".tns", ("aggregate", "fill", "encoding")),
+    "npy": _Reader("arrays.npy", ".npy"),
+    "npz": _Reader("arrays.npz", ".npz", ("variable",)),
+    "json": _Reader("arrays.json_tensor", "JSON"),
+    "mat": _Reader("arrays.matlab", ".mat", ("variable",)),
+    "netcdf3": _Reader("arrays.netcdf3", "NetCDF", ("variable",)),
+    "hdf5": _Reader("arrays.hdf5", "HDF5, NetCDF-4 or MATLAB 7.3", ("variable",)),
+    "zarr": _Reader("storage.zarr_store", "Zarr", ("variable",)),
+    "tns": _Reader("tables.tns", ".tns", ("aggregate", "fill", "encoding")),
     "parquet": _Reader("tables.parquet", "Parquet", _TABLE_OPTIONS),
     "csv": _Reader(
         "tables.delimited", "CSV", (*_TABLE_OPTIONS, "encoding", "delimiter", "header_row")
@@ -84,7 +85,7 @@ def read_file(path: Path, name: str, reading: Reading) -> LabelledTensor:
 
 def read_store(location: Location, reading: Reading) -> LabelledTensor:
     with reaching(location):
-        from msc_service.formats import zarr_store
+        from msc_service.formats.storage import zarr_store
 
         return finish(zarr_store.read_location(location, reading), "zarr", reading)
 

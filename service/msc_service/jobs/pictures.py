@@ -11,10 +11,10 @@ from numpy.lib import format as npy
 
 from msc_dbscan import __version__
 from msc_service._pictures import ImageFormat, PlotName
-from msc_service.jobs.directory import JobFiles, publish, remove_tree
 from msc_service.jobs.job import Job, ServiceError, disk_full, job_not_found
 from msc_service.jobs.service import JobService
-from msc_service.jobs.tasks import JobInput, load_result
+from msc_service.jobs.store.directory import JobFiles, publish, remove_tree
+from msc_service.jobs.workers.tasks import JobInput, load_result
 
 # A source of this size is sampled where it lies, not fetched into memory.
 _LAZY_SOURCE_BYTES = 2**28

@@ -8,7 +8,10 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
-from msc_service.jobs.directory import (
+from msc_service.jobs.events import JobEvents
+from msc_service.jobs.job import Job, ServiceError, Status, disk_full, job_not_found
+from msc_service.jobs.metrics import JobMetrics
+from msc_service.jobs.store.directory import (
     DataDirectory,
     JobFiles,
     publish,
@@ -16,13 +19,10 @@ from msc_service.jobs.directory import (
     reporting_full_disk,
     sync,
 )
-from msc_service.jobs.events import JobEvents
-from msc_service.jobs.helpers import Helpers
-from msc_service.jobs.job import Job, ServiceError, Status, disk_full, job_not_found
-from msc_service.jobs.metrics import JobMetrics
-from msc_service.jobs.pool import WorkerPool
-from msc_service.jobs.store import JobStore
-from msc_service.jobs.tasks import JobInput
+from msc_service.jobs.store.records import JobStore
+from msc_service.jobs.workers.helpers import Helpers
+from msc_service.jobs.workers.pool import WorkerPool
+from msc_service.jobs.workers.tasks import JobInput
 from msc_service.settings import Settings
 
 logger = logging.getLogger(__name__)

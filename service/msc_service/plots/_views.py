@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan import InvalidTensorError, Result
-from msc_dbscan._tiling import joined_chunks
+from msc_dbscan._engine.tiling import joined_chunks
 from msc_service.plots._order import MAX_SHOWN, Order, order_slices
 
 _MAX_CELLS = 6_000_000

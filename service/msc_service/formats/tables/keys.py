@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from msc_service.formats.coordinates import number_names, without_idle_time
+from msc_service.formats.arrays.coordinates import number_names, without_idle_time
 from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.reading import Reading
 from msc_service.formats.tables import numbers

@@ -2,9 +2,9 @@
 
 import math
 
-from msc_service.formats.dense import densify
 from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.reading import Reading
+from msc_service.formats.tables.dense import densify
 from msc_service.formats.tables.keys import read_axis
 from msc_service.formats.tables.numbers import read_numbers
 from msc_service.formats.tables.roles import assign_roles

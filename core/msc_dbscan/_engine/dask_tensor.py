@@ -1,0 +1,274 @@
+"""A tensor whose tiles are the chunks of a Dask array, visited by a cluster's workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import pairwise, product
+from math import prod
+from typing import Any
+from uuid import uuid4
+
+import dask
+import dask.array
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.arrays import as_array, check_layout
+from msc_dbscan._engine.dask_futures import ReadError, results_in_order, worker_memory
+from msc_dbscan._engine.progress import Progress
+from msc_dbscan._engine.tensor import (
+    Answer,
+    Decoder,
+    Floats,
+    Indices,
+    LocalTensor,
+    Spans,
+    Tensor,
+    as_floats,
+    part_within,
+    sample_coordinates,
+    scratch_array,
+    sub_cube,
+    within,
+)
+from msc_dbscan._engine.threads import Threads, single_threaded_blas
+from msc_dbscan._engine.tiling import joined_chunks
+from msc_dbscan._errors import InvalidTensorError
+
+# A running task cannot be interrupted, so each is kept to a fraction of a second.
+_TASK_CELLS = 1 << 22
+_LEAST_TASKS = 16
+# A tensor below this share of the workers' memory is read once and kept there.
+_KEPT_SHARE = 0.15
+
+_dask: Any = dask
+_arrays: Any = dask.array
+
+
+def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progress) -> Tensor:
+    """`values` is a Dask array, an array in storage that has `chunks`, or an array in memory."""
+    stored = None
+    source: Any
+    if isinstance(values, _arrays.Array):
+        if np.isnan(values.size):
+            raise InvalidTensorError(
+                "The Dask array's size is unknown: call compute_chunk_sizes()."
+            )
+        check_layout(values.shape, values.dtype)
+        array = values.map_blocks(_plain, meta=np.empty((0, 0, 0), _plain_dtype(values)))
+    else:
+        if getattr(values, "chunks", None):
+            check_layout(values.shape, values.dtype)
+            source, unit = _Stored(values), tuple(values.chunks)
+            stored = source
+        else:
+            source, unit = as_array(values), (1, 1, 1)
+        array = _arrays.from_array(
+            source,
+            chunks=_task_sides(source.shape, unit),
+            name=_key("read"),
+            fancy=False,
+            meta=np.empty((0, 0, 0), source.dtype),
+        )
+    client = client or _current_client()
+    if client is None:
+        # Without a cluster, reading once into a file beats rechunking for every pass.
+        progress.begin("reading", 0.2)
+        copy = scratch_array(array.shape, array.dtype)
+        _arrays.store(array, copy, lock=False, scheduler="threads")
+        return LocalTensor(copy, threads, progress)
+    if _fits_in_memory(array, client):
+        array, stored = client.persist(array), None
+    return DaskTensor(array, stored, client, threads, progress)
+
+
+def _fits_in_memory(array: Any, client: Any) -> bool:
+    return bool(array.nbytes <= _KEPT_SHARE * sum(worker_memory(client)))
+
+
+def _plain_dtype(array: Any) -> Any:
+    return np.float64 if np.ma.isMaskedArray(array._meta) else array.dtype
+
+
+def _plain(chunk: Any) -> Any:
+    """Masked cells become NaN."""
+    return np.ma.filled(chunk.astype(np.float64), np.nan) if np.ma.isMaskedArray(chunk) else chunk
+
+
+def _current_client() -> Any:
+    try:
+        import distributed
+
+        return distributed.default_client()  # type: ignore[no-untyped-call]
+    except (ImportError, ValueError):
+        return None
+
+
+def _key(prefix: str) -> str:
+    return f"msc-{prefix}-{uuid4().hex}"
+
+
+def _task_sides(shape: Sequence[int], unit: Sequence[int]) -> tuple[int, ...]:
+    """Whole multiples of `unit` that make a task of the right size, long in the last axes."""
+    cells = min(_TASK_CELLS, max(prod(shape) // _LEAST_TASKS, 1 << 12))
+    return joined_chunks(shape, list(map(min, unit, shape)), cells)
+
+
+class _Stored:
+    """Tells a failure to read from every other failure of a task."""
+
+    def __init__(self, source: Any) -> None:
+        self._source = source
+        self.shape, self.dtype, self.ndim = tuple(source.shape), np.dtype(source.dtype), 3
+
+    def __getitem__(self, spans: Spans) -> NDArray[Any]:
+        try:
+            return np.asarray(self._source[spans])
+        except OSError as error:
+            raise ReadError(error.strerror or type(error).__name__) from error
+
+
+@dataclass(frozen=True)
+class _Visit:
+    """What one pass does to each chunk."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    decode: Decoder | None
+    sampled_shape: tuple[int, int, int] | None
+
+
+def _visit(chunk: NDArray[Any], spans: Spans, visit: _Visit) -> tuple[Any, Any]:
+    with single_threaded_blas:
+        tile = visit.decode(chunk, spans) if visit.decode else chunk
+        answer = visit.function(tile, spans, *visit.arguments)
+    if visit.sampled_shape is None:
+        return answer, None
+    coordinates = sample_coordinates(visit.sampled_shape)
+    axes = list(zip(coordinates, spans, strict=True))
+    inside = np.all([(at >= span.start) & (at < span.stop) for at, span in axes], axis=0)
+    points = chunk[tuple(at[inside] - span.start for at, span in axes)]
+    return answer, (np.flatnonzero(inside), as_floats(points))
+
+
+def _take_parts(chunk: Any, parts: list[list[Indices]]) -> list[Floats]:
+    return [as_floats(sub_cube(chunk, part)) for part in parts]
+
+
+def _read_parts(stored: _Stored, spans: Spans, parts: list[list[Indices]]) -> list[Floats]:
+    """Read no more of a chunk than the box around the parts."""
+    lows = [min(part[axis][0] for part in parts) for axis in range(3)]
+    highs = [max(part[axis][-1] for part in parts) + 1 for axis in range(3)]
+    box = tuple(
+        slice(int(span.start + low), int(span.start + high))
+        for span, low, high in zip(spans, lows, highs, strict=True)
+    )
+    return _take_parts(stored[box], [list(map(np.subtract, part, lows)) for part in parts])
+
+
+def _encode_chunk(chunk: NDArray[Any], visit: _Visit, block_info: Any = None) -> Any:
+    spans = tuple(slice(*bounds) for bounds in block_info[0]["array-location"])
+    return _visit(chunk, spans, visit)[0]
+
+
+def _chunks(array: Any) -> list[tuple[Spans, Any]]:
+    cuts = [
+        [slice(int(start), int(stop)) for start, stop in pairwise(np.cumsum((0, *sides)))]
+        for sides in array.chunks
+    ]
+    return [
+        (spans, chunk)
+        for spans, chunk in zip(product(*cuts), array.to_delayed().ravel(), strict=True)
+        if all(span.stop > span.start for span in spans)
+    ]
+
+
+class DaskTensor(Tensor):
+    def __init__(
+        self, array: Any, stored: _Stored | None, client: Any, threads: Threads, progress: Progress
+    ) -> None:
+        super().__init__(array.shape, threads, progress)
+        self._array, self._stored, self._client = array, stored, client
+        # The first pass also collects the sample, which would otherwise cost a read of its own.
+        # Views share this list.
+        self._sample: list[Floats] = []
+
+    def map(
+        self, function: Callable[..., Answer], *arguments: Any, whole: tuple[int, ...] = ()
+    ) -> Iterator[tuple[Spans, Answer]]:
+        chunks = _chunks(self._spanning(whole))
+        sample = None if self._sample else np.empty(len(sample_coordinates(self.shape)[0]))
+        visit = _dask.delayed(
+            _Visit(function, arguments, self._decode, None if sample is None else self.shape),
+            name=_key("pass"),
+            traverse=False,
+        )
+        run = _dask.delayed(_visit, name="msc-visit")
+        tasks = [run(chunk, spans, visit) for spans, chunk in chunks]
+        # Closed at once if the caller stops, whoever may still hold the traceback.
+        with closing(results_in_order(self._client, tasks, self.progress)) as answers:
+            for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
+                if sample is not None:
+                    sample[points[0]] = points[1]
+                yield spans, answer
+        if sample is not None:
+            self._sample.append(sample)
+
+    def encoded(self, encode: Decoder) -> "DaskTensor":
+        codes = self._array.map_blocks(
+            _encode_chunk,
+            visit=_Visit(encode, (), self._decode, None),
+            name=_key("codes"),
+            meta=np.empty((0, 0, 0), np.uint8),
+        )
+        return DaskTensor(
+            self._client.persist(codes), None, self._client, self.threads, self.progress
+        )
+
+    def sample(self) -> Floats:
+        if not self._sample:
+            for _ in self.map(_nothing):
+                pass
+        return self._sample[0]
+
+    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+        tasks, places = [], []
+        for spans, chunk in _chunks(self._array):
+            parts = {
+                number: part
+                for number, selection in enumerate(selections)
+                if all(map(len, part := part_within(selection, spans)))
+            }
+            if parts:
+                wanted = list(parts.values())
+                tasks.append(
+                    _dask.delayed(_take_parts)(chunk, wanted)
+                    if self._stored is None
+                    else _dask.delayed(_read_parts)(self._stored, spans, wanted)
+                )
+                places.append((spans, list(parts)))
+        blocks = [np.empty(tuple(map(len, selection))) for selection in selections]
+        answers = results_in_order(self._client, tasks, self.progress)
+        for (spans, numbers), pieces in zip(places, answers, strict=True):
+            for number, piece in zip(numbers, pieces, strict=True):
+                blocks[number][tuple(map(within, selections[number], spans))] = piece
+        return blocks
+
+    def _spanning(self, whole: tuple[int, ...]) -> Any:
+        """The array in chunks that span the axes `whole`. Workers read once, then exchange."""
+        if all(len(self._array.chunks[axis]) == 1 for axis in whole):
+            return self._array
+        unit = [self.shape[axis] if axis in whole else 1 for axis in range(3)]
+        sides = _task_sides(self.shape, unit)
+        if _fits_in_memory(self._array, self._client):
+            return self._array.rechunk(sides, method="tasks")
+        # Peer-to-peer rechunking buffers on disk. A fresh name keeps it apart from an earlier
+        # pass's, which the scheduler may still be taking down.
+        fresh = self._array.map_blocks(np.asarray, name=_key("chunk"), meta=self._array._meta)
+        # By default chunks are first joined up to 128 MiB, and each is then copied several times.
+        limit = _TASK_CELLS * self._array.dtype.itemsize
+        return fresh.rechunk(sides, method="p2p", block_size_limit=limit)
+
+
+def _nothing(_tile: NDArray[Any], _spans: Spans) -> None:
+    return None

@@ -1,0 +1,128 @@
+"""The costly step: the top eigenpair of every slice's Gram matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.jit import kernel, reads, writes
+from msc_dbscan._engine.lanczos import lanczos, padded, padded_empty
+from msc_dbscan._engine.tensor import Floats, Spans, Tensor, other_axes
+
+# A Gram matrix saves more in Lanczos steps than it costs to form only if it is small, and the
+# slice is oblong.
+_LARGEST_GRAM = 160
+# Up to this many columns, the fallback is the definition to the letter. That matters when the top
+# eigenvalue is repeated, and its vector is whichever one LAPACK gives.
+_LITERAL_COLUMNS = 256
+
+
+class NotFiniteError(Exception):
+    """A slice holds NaN or infinity. The caller finds out where."""
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Of each slice of one mode."""
+
+    singular_values: Floats
+    """(m,) Roots of the eigenvalues, which stay within float64 where the eigenvalues do not."""
+    vectors: Floats
+    """(m, n) Unit eigenvectors; zero for a zero slice."""
+
+
+def mode_eigenpairs(tensor: Tensor, axis: int, normalize: str = "none") -> Eigenpairs:
+    """Map `block_eigenpairs` over the slices of one axis."""
+    whole = other_axes(axis)
+    singular_values = np.empty(tensor.shape[axis])
+    vectors = np.empty((tensor.shape[axis], tensor.shape[whole[1]]))
+    for spans, pairs in tensor.map(block_eigenpairs, axis, normalize, whole=whole):
+        singular_values[spans[axis]], vectors[spans[axis]] = pairs
+    return Eigenpairs(singular_values, vectors)
+
+
+def block_eigenpairs(
+    block: NDArray[Any], _spans: Spans, axis: int, normalize: str
+) -> tuple[Floats, Floats]:
+    """Top singular value and right singular vector of each slice of `block` along `axis`.
+
+    Takes one float64 copy of the block.
+    """
+    source = block.transpose(axis, *other_axes(axis))
+    count, rows, columns = source.shape
+    short, long = sorted((rows, columns))
+    by_gram = short <= _LARGEST_GRAM and long >= 2 * short
+    wide = by_gram and rows < columns
+    matrices = np.empty(source.shape) if by_gram else padded_empty(count, rows, columns)
+    slices = matrices[:, :rows, :columns]
+    values, vectors = np.empty(count), np.zeros((count, rows if wide else columns))
+    with np.errstate(all="ignore"):
+        _gather(source, matrices)
+        _normalize(slices, normalize)
+        if by_gram:
+            transposed = slices.transpose(0, 2, 1)
+            matrices = padded(slices @ transposed if wide else transposed @ slices)
+        lanczos(matrices, values, vectors)
+        # The kernel squares what it is given, and a Gram matrix is a square already.
+        singular_values = np.sqrt(np.sqrt(values) if by_gram else values)
+        if wide:
+            vectors = (vectors[:, None, :] @ slices)[:, 0] / singular_values[:, None]
+        for index in np.flatnonzero(np.isnan(values)):
+            singular_values[index], vectors[index] = _lapack_pair(slices[index])
+    return singular_values, vectors
+
+
+def _lapack_pair(matrix: Floats) -> tuple[float, Floats]:
+    largest = np.abs(matrix).max()
+    if not np.isfinite(largest):
+        raise NotFiniteError
+    rows, columns = matrix.shape
+    if largest == 0:
+        return 0.0, np.zeros(columns)
+    # Scaling by a power of two is exact, and keeps the squares within range.
+    exponent = np.frexp(largest)[1]
+    matrix = np.ldexp(matrix, -exponent)
+    wide = columns > max(rows, _LITERAL_COLUMNS)
+    values, vectors = np.linalg.eigh(matrix @ matrix.T if wide else matrix.T @ matrix)
+    root = np.sqrt(values[-1])
+    vector = vectors[:, -1] @ matrix / root if wide else vectors[:, -1]
+    return min(np.ldexp(root, exponent), np.finfo(np.float64).max), vector
+
+
+def _normalize(slices: Floats, normalize: str) -> None:
+    if normalize == "center":
+        # Shifting first makes a constant column exactly zero.
+        slices -= slices[:, :1].copy()
+        slices -= slices.mean(axis=1, keepdims=True)
+    elif normalize == "columns":
+        squares = np.einsum("src,src->sc", slices, slices)
+        if not np.all((squares > 1e-250) & (squares < 1e250)):
+            largest = np.maximum(slices.max(axis=1), -slices.min(axis=1))
+            np.ldexp(slices, -np.frexp(largest)[1][:, None], out=slices)
+            squares = np.einsum("src,src->sc", slices, slices)
+        slices /= np.sqrt(np.where(squares == 0, 1.0, squares))[:, None]
+
+
+def _gather(slices: NDArray[Any], out: Floats) -> None:
+    """Copy the slices into the corner of `out`."""
+    count, rows, columns = slices.shape
+    if count > 1 and abs(slices.strides[0]) < abs(slices.strides[2]):
+        if slices.dtype not in (np.float32, np.float64) or not slices.flags.aligned:
+            slices = slices.astype(np.float64, order="K")
+        _gather_interleaved(slices, out)
+    else:
+        np.copyto(out[:, :rows, :columns], slices, casting="unsafe")
+
+
+@kernel(*[(reads(dtype, 3, "A"), writes("float64", 3)) for dtype in ("float32", "float64")])
+def _gather_interleaved(slices: NDArray[Any], out: Floats) -> None:
+    """Copy slices that share their cache lines, in tiles, so that each line is fetched once."""
+    count, rows, columns = slices.shape
+    for row in range(rows):
+        for start in range(0, columns, 64):
+            width = min(64, columns - start)
+            for index in range(count):
+                source, target = slices[index, row, start:], out[index, row, start:]
+                for column in range(width):
+                    target[column] = source[column]

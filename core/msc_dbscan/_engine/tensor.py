@@ -1,0 +1,183 @@
+"""A tensor that is only ever visited tile by tile, so that it may be larger than memory."""
+
+import tempfile
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
+from functools import lru_cache
+from math import prod
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.progress import Progress
+from msc_dbscan._engine.threads import Threads
+from msc_dbscan._engine.tiling import tiles
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Spans = tuple[slice, ...]
+Decoder = Callable[[NDArray[Any], Spans], NDArray[Any]]
+Answer = TypeVar("Answer")
+
+SAMPLE_CELLS = 1 << 14
+_TILE_CELLS = 1 << 18
+_LARGEST_TILE_CELLS = 1 << 23
+_LARGEST_BYTES_IN_MEMORY = 1 << 28
+
+
+def other_axes(axis: int) -> tuple[int, int]:
+    return ((1, 2), (0, 2), (0, 1))[axis]
+
+
+def within(indices: Indices, span: slice) -> slice:
+    """The stretch of ascending `indices` that lies in `span`."""
+    return slice(*np.searchsorted(indices, (span.start, span.stop)))
+
+
+def part_within(selection: Sequence[Indices], spans: Spans) -> list[Indices]:
+    """The part of a sub-cube that lies in a tile, counted from the tile's corner."""
+    return [
+        members[within(members, span)] - span.start
+        for members, span in zip(selection, spans, strict=True)
+    ]
+
+
+@lru_cache(maxsize=4)
+def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, Indices, Indices]:
+    """All the cells of a small tensor, or a fixed random draw from a large one, in C order."""
+    size = prod(shape)
+    flat = (
+        np.arange(size)
+        if size <= SAMPLE_CELLS
+        else np.sort(np.random.default_rng(0).integers(size, size=SAMPLE_CELLS))
+    )
+    first, second, third = map(np.ascontiguousarray, np.unravel_index(flat, shape))
+    return first, second, third
+
+
+class Tensor(ABC):
+    """The operations that the methods need, which threads and Dask each provide."""
+
+    def __init__(self, shape: Sequence[int], threads: Threads, progress: Progress) -> None:
+        self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
+        self.size = prod(self.shape)
+        self.threads = threads
+        self.progress = progress
+        self._decode: Decoder | None = None
+
+    def decoded(self, decode: Decoder) -> Self:
+        """A view whose tiles are `decode(stored tile, spans)`, computed whenever they are read."""
+        view = copy(self)
+        view._decode = decode
+        return view
+
+    @abstractmethod
+    def map(
+        self, function: Callable[..., Answer], *arguments: Any, whole: tuple[int, ...] = ()
+    ) -> Iterator[tuple[Spans, Answer]]:
+        """One pass: yield each tile's spans and `function(tile, spans, *arguments)`, in order.
+
+        Each tile spans the whole of the axes in `whole`.
+        """
+
+    @abstractmethod
+    def encoded(self, encode: Decoder) -> "Tensor":
+        """A stored tensor of one byte a cell, whose tiles are `encode(tile, spans)`."""
+
+    @abstractmethod
+    def sample(self) -> Floats:
+        """The stored values at `sample_coordinates(self.shape)`."""
+
+    @abstractmethod
+    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+        """The stored values of small sub-cubes, each given by three ascending index arrays."""
+
+
+class LocalTensor(Tensor):
+    """An array of this process, perhaps memory-mapped, visited by threads."""
+
+    def __init__(
+        self, array: NDArray[Any], threads: Threads | None = None, progress: Progress | None = None
+    ) -> None:
+        super().__init__(array.shape, threads or Threads(), progress or Progress())
+        self._array = array
+        self._tilings: dict[tuple[int, ...], list[Spans]] = {}
+
+    def map(
+        self, function: Callable[..., Answer], *arguments: Any, whole: tuple[int, ...] = ()
+    ) -> Iterator[tuple[Spans, Answer]]:
+        def visit(spans: Spans) -> Answer:
+            tile = self._array[spans]
+            return function(self._decode(tile, spans) if self._decode else tile, spans, *arguments)
+
+        if whole not in self._tilings:
+            self._tilings[whole] = self._tiles(whole)
+        tiling = self._tilings[whole]
+        for spans, answer in zip(tiling, self.threads.map(visit, tiling), strict=True):
+            self.progress.advance(1 / len(tiling))
+            yield spans, answer
+
+    def encoded(self, encode: Decoder) -> "LocalTensor":
+        codes = scratch_array(self.shape, np.dtype(np.uint8))
+        for spans, tile in self.map(encode):
+            codes[spans] = tile
+        return LocalTensor(codes, self.threads, self.progress)
+
+    def sample(self) -> Floats:
+        if self.size <= SAMPLE_CELLS:
+            return as_floats(self._array).reshape(-1)
+        return as_floats(self._array[sample_coordinates(self.shape)])
+
+    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+        return [as_floats(sub_cube(self._array, selection)) for selection in selections]
+
+    def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:
+        """Keep the fastest axis longest. The cuts never depend on the number of threads."""
+        sides = list(self.shape)
+        strides = [abs(stride) for stride in self._array.strides]
+        free = sorted(set(range(3)) - set(whole), key=lambda axis: -strides[axis])
+        cells = _TILE_CELLS
+        if len(whole) == 1:
+            # The answer is as large as a Gram matrix, so the tile should be several times that.
+            cells = min(max(cells, 4096 * sides[whole[0]]), _LARGEST_TILE_CELLS // 4)
+        elif not whole:
+            # In a tile one slice thick, a contraction over that axis would be an outer product.
+            sides[free[1]] = min(sides[free[1]], max(cells // (8 * sides[free[2]]), 8))
+        for axis in free:
+            others = prod(sides) // sides[axis]
+            # Neighbours along a fast axis share cache lines: thinner tiles would fetch them again.
+            sharing = min(128 // max(strides[axis], 1), 16, _LARGEST_TILE_CELLS // others)
+            sides[axis] = min(sides[axis], max(cells // others, sharing, 1))
+        return tiles(self.shape, sides)
+
+
+def as_floats(array: NDArray[Any]) -> Floats:
+    """`array` as C-contiguous float64, copied only if it must be."""
+    if array.dtype.itemsize > 8:
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float64)
+    contiguous = np.ascontiguousarray(array, dtype=np.float64)
+    return contiguous if contiguous.flags.aligned else contiguous.copy()
+
+
+def sub_cube(array: NDArray[Any], selection: Sequence[Indices]) -> NDArray[Any]:
+    """The cells of `array` on three ascending index arrays."""
+    first, second, third = selection
+    if (len(first), len(second), len(third)) == array.shape:
+        return array
+    return array[first[:, None, None], second[:, None], third]
+
+
+def scratch_array(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
+    """An array to fill: in memory if small, otherwise mapped from a temporary file."""
+    size = prod(shape) * dtype.itemsize
+    if size <= _LARGEST_BYTES_IN_MEMORY:
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile() as file:
+        # Real writes, so that a full disk is an error here and not a signal later.
+        for start in range(0, size, 1 << 24):
+            file.write(bytes(min(1 << 24, size - start)))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r+", shape=shape))

@@ -1,0 +1,1 @@
+"""What the methods share: scores, significance, and matching clusters into triclusters."""

@@ -1,0 +1,37 @@
+"""What each method hands back, and the steps of building it that they share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msc_dbscan._engine.similarity import mean_similarity
+from msc_dbscan._engine.tensor import Floats, Indices, Tensor
+from msc_dbscan._result import Cluster, Diagnostics, Mode, ResultWarning, Tricluster
+
+
+@dataclass(frozen=True)
+class Outcome:
+    modes: list[Mode]
+    embeddings: list[Floats]
+    triclusters: list[Tricluster]
+    warnings: list[ResultWarning]
+
+
+def build_mode(
+    tensor: Tensor,
+    axis: int,
+    groups: Sequence[Indices],
+    embedding: Floats,
+    diagnostics: Diagnostics,
+    *,
+    signed: bool = False,
+) -> Mode:
+    """A mode from its disjoint groups, strongest first."""
+    labels = np.full(tensor.shape[axis], -1, dtype=np.int64)
+    clusters = []
+    for label, group in enumerate(groups):
+        labels[group] = label
+        similarity = mean_similarity(embedding[group], tensor, signed=signed)
+        clusters.append(Cluster(indices=group.tolist(), mean_similarity=similarity))
+    return Mode(axis=axis, labels=labels, clusters=clusters, diagnostics=diagnostics)

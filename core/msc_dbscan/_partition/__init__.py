@@ -1,0 +1,1 @@
+"""`partition`, which groups all the slices. Start at `method.py`."""

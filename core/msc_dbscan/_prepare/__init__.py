@@ -1,0 +1,1 @@
+"""What happens to a tensor before a method sees it: checks, missing cells and scaling."""

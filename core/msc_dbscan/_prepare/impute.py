@@ -1,0 +1,182 @@
+"""Missing cells, filled from a low-rank model plus noise.
+
+A plain mean would make the slices that lack the same cells look alike, and a fill without noise
+would make them look quiet. Either invents a cluster. The model's rank grows only while it predicts
+held-out cells better. Nothing is stored: a tile is filled whenever it is read.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.algebra import (
+    expand,
+    project,
+    slice_sums,
+    unfolding_spectrum,
+    with_constant,
+)
+from msc_dbscan._engine.jit import BOOL, FLOAT, kernel, reads, writes
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
+from msc_dbscan._prepare.standardise import Standardiser
+
+_RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+_MOST_SWEEPS = 12
+_HELD_OUT_ONE_IN = 16
+# As a share of the cells that a typical slice has.
+_LEAST_OBSERVED = 0.15
+
+
+@dataclass(frozen=True)
+class Model:
+    """A Tucker model of the standardised tensor."""
+
+    standardise: Standardiser
+    core: Floats
+    bases: list[Floats]
+    noise: float = 0.0
+
+    def predict(self, spans: Spans) -> Floats:
+        return expand(self.core, self.bases, spans)
+
+    def standardised(self, tile: NDArray[Any], spans: Spans, hold_out: bool = False) -> Floats:
+        """The standardised tile, with its missing cells filled."""
+        values = self.standardise(tile, spans)
+        _fill(values, self.predict(spans), _origin(spans), self.noise, hold_out)
+        return values
+
+    def completed(self, tile: NDArray[Any], spans: Spans) -> Floats:
+        """The tile in its own units, with its missing cells filled."""
+        filled = self.standardised(tile, spans) * self.standardise.unit + self.standardise.centre
+        return np.where(np.isnan(tile), filled, tile)
+
+
+def fit_model(tensor: Tensor, standardise: Standardiser) -> Model:
+    """Expectation-maximisation, at rising ranks. Each basis also holds the constant vector."""
+    bases = [np.full((length, 1), length**-0.5) for length in tensor.shape]
+    model = _converge(tensor, Model(standardise, np.zeros((1, 1, 1)), bases), hold_out=True)
+    best, (_, best_error) = model, _errors(tensor, model)
+    failures = 0
+    for rank in _RANKS:
+        filled = tensor.decoded(partial(model.standardised, hold_out=True))
+        bases = [_leading_basis(unfolding_spectrum(filled, axis, rank + 1)) for axis in range(3)]
+        core = np.tensordot(bases[0].T, project(filled, 0, bases), axes=1)
+        model = _converge(tensor, Model(standardise, core, bases), hold_out=True)
+        _, error = _errors(tensor, model)
+        failures = 0 if error < 0.999 * best_error else failures + 1
+        if not failures:
+            best, best_error = model, error
+        if failures == 2 or best_error < 1e-12:
+            break
+    best = _converge(tensor, best, hold_out=False)
+    return Model(standardise, best.core, best.bases, noise=sqrt(_errors(tensor, best)[0]))
+
+
+def well_observed(tensor: Tensor) -> list[Indices]:
+    """For each axis, the slices with enough cells of their own to be more than the model's mean."""
+    counts = slice_sums(tensor, _count_observed)
+    return [np.flatnonzero(each > _LEAST_OBSERVED * np.median(each[each > 0])) for each in counts]
+
+
+def _count_observed(tile: NDArray[Any], _spans: Spans) -> list[Any]:
+    observed = ~np.isnan(tile)
+    return [observed.sum(axis=other_axes(axis)) for axis in range(3)]
+
+
+def _leading_basis(spectrum: tuple[Floats, Floats]) -> Floats:
+    """The constant vector, and all but one of the leading directions across it."""
+    values, vectors = spectrum
+    return _basis_across_constant(vectors * np.sqrt(values), vectors.shape[1])
+
+
+def _basis_across_constant(matrix: Floats, size: int) -> Floats:
+    across = np.linalg.svd(matrix - matrix.mean(axis=0), full_matrices=False)[0]
+    return np.linalg.qr(with_constant(across[:, : size - 1]))[0]
+
+
+def _converge(tensor: Tensor, model: Model, *, hold_out: bool) -> Model:
+    """Fill, refit one mode and the core, and go round until the fit to the known cells stalls."""
+    error = np.inf
+    for _ in range(_MOST_SWEEPS):
+        for axis in range(3):
+            filled = tensor.decoded(partial(model.standardised, hold_out=hold_out))
+            coordinates = project(filled, axis, model.bases)
+            bases = list(model.bases)
+            matrix = coordinates.reshape(len(coordinates), -1)
+            bases[axis] = _basis_across_constant(matrix, bases[axis].shape[1])
+            core = np.tensordot(bases[axis].T, coordinates, axes=1)
+            model = Model(
+                model.standardise, core.transpose(np.argsort((axis, *other_axes(axis)))), bases
+            )
+        previous, (error, _) = error, _errors(tensor, model)
+        if error >= 0.997 * previous:
+            break
+    return model
+
+
+def _errors(tensor: Tensor, model: Model) -> tuple[float, float]:
+    """Mean squared error on the cells that are fitted, and on those that are held out."""
+    sums = np.sum([part for _, part in tensor.map(_tile_errors, model)], axis=0)
+    fitted, held_out = sums[:, 0] / np.maximum(sums[:, 1], 1.0)
+    return float(fitted), float(held_out)
+
+
+def _tile_errors(tile: NDArray[Any], spans: Spans, model: Model) -> Floats:
+    sums = np.zeros((2, 2))
+    _add_errors(model.standardise(tile, spans), model.predict(spans), _origin(spans), sums)
+    return sums
+
+
+def _origin(spans: Spans) -> Indices:
+    return np.array([span.start for span in spans], dtype=np.intp)
+
+
+@kernel()
+def _hash(origin: Indices, i: int, j: int, k: int) -> Any:
+    """Random bits that belong to a cell, whatever the tile that it is read in."""
+    bits = np.uint64(origin[0] + i + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits += np.uint64(origin[1] + j) * np.uint64(0xC2B2AE3D27D4EB4F)
+    bits += np.uint64(origin[2] + k) * np.uint64(0x165667B19E3779F9)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel()
+def _is_held_out(bits: Any) -> bool:
+    return bool(bits % np.uint64(_HELD_OUT_ONE_IN) == 0)
+
+
+@kernel((writes("float64", 3), reads("float64", 3), reads("intp", 1), FLOAT, BOOL))
+def _fill(values: Floats, predicted: Floats, origin: Indices, noise: float, hold_out: bool) -> None:
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                bits = _hash(origin, i, j, k)
+                # The number of set bits is binomial: mean 32, deviation 4, and nearly normal.
+                ones = bits - ((bits >> np.uint64(1)) & np.uint64(0x5555555555555555))
+                pairs = np.uint64(0x3333333333333333)
+                ones = (ones & pairs) + ((ones >> np.uint64(2)) & pairs)
+                ones = (ones + (ones >> np.uint64(4))) & np.uint64(0x0F0F0F0F0F0F0F0F)
+                draw = (float((ones * np.uint64(0x0101010101010101)) >> np.uint64(56)) - 32.0) / 4.0
+                absent = np.isnan(values[i, j, k]) | (hold_out & _is_held_out(bits))
+                values[i, j, k] = predicted[i, j, k] + noise * draw if absent else values[i, j, k]
+
+
+@kernel((reads("float64", 3), reads("float64", 3), reads("intp", 1), writes("float64", 2)))
+def _add_errors(values: Floats, predicted: Floats, origin: Indices, sums: Floats) -> None:
+    squares = cells = held_squares = held_cells = 0.0
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            for k in range(values.shape[2]):
+                known = not np.isnan(values[i, j, k])
+                square = (values[i, j, k] - predicted[i, j, k]) ** 2 if known else 0.0
+                held = _is_held_out(_hash(origin, i, j, k))
+                squares, cells = squares + square, cells + known
+                held_squares, held_cells = held_squares + held * square, held_cells + (held & known)
+    sums[0, 0], sums[0, 1] = squares - held_squares, cells - held_cells
+    sums[1, 0], sums[1, 1] = held_squares, held_cells

@@ -1,0 +1,1 @@
+"""The paper's MSC and MSC-DBSCAN. Start at `method.py`."""

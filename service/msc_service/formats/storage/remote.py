@@ -1,0 +1,112 @@
+"""Remote storage through fsspec, whose credentials come from the environment alone."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_service.formats.arrays.npy import StoredNpy
+from msc_service.formats.errors import FormatError, failing_as, missing_extra, quote
+from msc_service.formats.storage.locations import Location
+
+
+def open_filesystem(location: Location, **options: Any) -> tuple[Any, str]:
+    """The file system that holds a source, and the source's path in it."""
+    scheme = location.url.partition("://")[0].lower()
+    if find_spec("fsspec") is None or (scheme == "s3" and find_spec("s3fs") is None):
+        raise missing_extra("remote")
+    import fsspec
+
+    if scheme in ("http", "https") and location.is_restricted:
+        options |= {"allow_redirects": False}  # A redirect could lead out of the roots.
+    try:
+        filesystem, path = fsspec.url_to_fs(scheme + location.url[len(scheme) :], **options)
+    except (ImportError, ValueError):
+        raise FormatError(
+            f"No driver for {quote(scheme)} sources is installed, or it is not set up. Install "
+            "fsspec's package for it, such as gcsfs for gs or adlfs for abfs.",
+            code="source_unreadable",
+        ) from None
+    return filesystem, path
+
+
+@contextmanager
+def reaching(location: Location) -> Iterator[None]:
+    """Report a failure of the storage without its own words, which may hold credentials."""
+    failure = FormatError("", code="source_unreadable")
+    try:
+        with failing_as(failure):
+            yield
+    except FormatError as error:
+        if error is not failure:
+            raise
+        raise unreadable(location, error.__cause__) from None
+
+
+def unreadable(location: Location, cause: BaseException | None) -> FormatError:
+    if isinstance(cause, FileNotFoundError):
+        reason = "does not exist. Check its address"
+    elif isinstance(cause, PermissionError):
+        reason = "may not be read with the service's credentials. Grant them read access"
+    else:
+        reason = (
+            f"could not be read ({type(cause).__name__}). Check that it is whole, that its storage "
+            "can be reached, and that the environment holds credentials for it"
+        )
+    return FormatError(f"The source {quote(location.name)} {reason}.", code="source_unreadable")
+
+
+@contextmanager
+def reading_block(location: Location) -> Iterator[None]:
+    """As `reaching`, for a `StoredArray`, whose users expect an OSError that names the source."""
+    try:
+        with reaching(location):
+            yield
+    except FormatError as error:
+        if error.code != "source_unreadable":
+            raise
+        raise OSError(error.detail) from None
+
+
+@dataclass(frozen=True)
+class RemoteNpy(StoredNpy):
+    """A .npy file in remote storage, read by ranges of bytes."""
+
+    location: Location
+
+    def __getitem__(self, key: tuple[slice, slice, slice]) -> NDArray[Any]:
+        if self.layout.order == "C":
+            return self._read(self.shape, key)
+        return self._read(self.shape[::-1], key[::-1]).T
+
+    def _read(self, shape: tuple[int, ...], key: tuple[slice, ...]) -> NDArray[Any]:
+        """Fetch whole rows: a request for each part of a row would cost more than its bytes."""
+        planes, rows, columns = (
+            range(length)[part] for length, part in zip(shape, key, strict=True)
+        )
+        if not (planes and rows and columns):
+            return np.empty((len(planes), len(rows), len(columns)), self.dtype)
+        first_row = min(rows[0], rows[-1])
+        row_count = abs(rows[-1] - rows[0]) + 1
+        runs = [(plane * shape[1] + first_row, row_count) for plane in planes]
+        if row_count == shape[1] and planes.step == 1:
+            runs = [(runs[0][0], row_count * len(planes))]
+        row_bytes = shape[2] * self.dtype.itemsize
+        starts = [self.layout.offset + row * row_bytes for row, _ in runs]
+        ends = [start + runs[0][1] * row_bytes for start in starts]
+        fetched = (len(planes), row_count, shape[2])
+        with reading_block(self.location):
+            filesystem, path = open_filesystem(self.location)
+            parts = filesystem.cat_ranges([path] * len(runs), starts, ends, on_error="raise")
+            for part in parts:
+                if isinstance(part, Exception):  # Some drivers return it whatever `on_error` says.
+                    raise part
+            data = bytearray().join(parts)
+            if len(data) != math.prod(fetched) * self.dtype.itemsize:
+                raise EOFError
+        return np.frombuffer(data, self.dtype).reshape(fetched)[:, :: rows.step, key[2]]

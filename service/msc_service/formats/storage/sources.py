@@ -1,0 +1,115 @@
+"""Reads a tensor that is given by reference. A source is only ever opened for reading."""
+
+import errno
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import IO
+
+from msc_service.formats import files
+from msc_service.formats.arrays import npy
+from msc_service.formats.detect import HEAD_BYTES, detect
+from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.limits import ReadLimits
+from msc_service.formats.options import ReadOptions
+from msc_service.formats.reading import Reading
+from msc_service.formats.storage.locations import Location, locate
+from msc_service.formats.storage.remote import RemoteNpy, open_filesystem, reaching
+from msc_service.formats.tensor import LabelledTensor
+
+_BLOCK_BYTES = 2**24
+
+
+def read_source(
+    url: str,
+    *,
+    roots: Sequence[str] | None,
+    scratch: Path,
+    options: ReadOptions = files.DEFAULT_OPTIONS,
+    limits: ReadLimits = files.DEFAULT_LIMITS,
+    max_bytes: int | None = None,
+    lazy_from: int | None = None,
+) -> LabelledTensor:
+    """Read the tensor at `url`, which `check_source` must allow.
+
+    Zarr and .npy are read in blocks. A file of another format is read whole, and may have at most
+    `max_bytes`. The rest is as for `read_tensor`.
+    """
+    location = locate(url, roots)
+    reading = Reading(scratch, options, limits, lazy_from=lazy_from)
+    with reaching(location):
+        if location.path is not None:
+            return _read_local(location, location.path, reading, max_bytes)
+        return _read_remote(location, reading, max_bytes)
+
+
+def _read_local(
+    location: Location, path: Path, reading: Reading, max_bytes: int | None
+) -> LabelledTensor:
+    if path.is_dir():
+        return files.read_store(location, reading)
+    if not path.is_file():  # Opening a pipe or a device could block for ever.
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+    with path.open("rb") as file:
+        if detect(file.read(HEAD_BYTES), location.name, reading.options) != "npy":
+            _check_whole(location, path.stat().st_size, max_bytes)
+    return files.read_file(path, location.name, reading)
+
+
+def _read_remote(location: Location, reading: Reading, max_bytes: int | None) -> LabelledTensor:
+    filesystem, path = open_filesystem(location)
+    filesystem.invalidate_cache()  # A warm worker must not remember the source's earlier state.
+    # A web server answers for a directory as it does for a file, so the name has a say.
+    is_web = location.url.lower().startswith("http")
+    if is_web and (location.name.endswith(".zarr") or reading.options.format == "zarr"):
+        return files.read_store(location, reading)
+    details = filesystem.info(path)
+    if details["type"] == "directory":
+        return files.read_store(location, reading)
+    size = details.get("size")
+    # Over HTTP, one stream also serves where the server takes no ranges.
+    buffering = {"block_size": 0} if is_web else {"cache_type": "none"}
+    with filesystem.open(path, "rb", **buffering) as stream:
+        head = _read_fully(stream, HEAD_BYTES)
+        if detect(head, location.name, reading.options) != "npy":
+            _check_whole(location, size or 0, max_bytes)
+            copy = _download(head, stream, location, reading, max_bytes)
+            return files.read_file(copy, location.name, reading)
+        layout = npy.Layout.parse(head).as_tensor(reading.limits)
+        if size is not None:
+            layout.check_complete(size)
+        if reading.stays_in_storage(layout.nbytes):
+            tensor = LabelledTensor(RemoteNpy(layout, location), "npy", notes=layout.notes)
+            return files.finish(tensor, "npy", reading)
+        copy = npy.spool(stream, layout, reading, head)
+    return files.read_file(copy, location.name, reading)
+
+
+def _read_fully(stream: IO[bytes], size: int) -> bytes:
+    data = b""
+    while len(data) < size and (block := stream.read(size - len(data))):
+        data += block
+    return data
+
+
+def _download(
+    head: bytes, stream: IO[bytes], location: Location, reading: Reading, max_bytes: int | None
+) -> Path:
+    path = reading.new_file("content")
+    with path.open("wb") as file:
+        block = head
+        while block:
+            _check_whole(location, file.tell() + len(block), max_bytes)
+            file.write(block)
+            block = stream.read(_BLOCK_BYTES)
+    return path
+
+
+def _check_whole(location: Location, size: int, max_bytes: int | None) -> None:
+    if max_bytes is not None and size > max_bytes:
+        raise FormatError(
+            f"The source {quote(location.name)} is over the limit of {max_bytes:,} bytes for a "
+            "file that is read whole. Store it as Zarr or .npy, which are read in blocks, or raise "
+            "MSC_MAX_UPLOAD_BYTES.",
+            code="tensor_too_large",
+        )

@@ -1,0 +1,183 @@
+"""Zarr, versions 2 and 3, with the names and conventions that xarray writes."""
+
+import base64
+import os
+import struct
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.abc.store import ByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.errors import NodeNotFoundError
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from msc_service.formats.arrays import dataset
+from msc_service.formats.arrays.choice import REAL_KINDS
+from msc_service.formats.arrays.conventions import as_marker
+from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.reading import Reading
+from msc_service.formats.storage.locations import Location
+from msc_service.formats.storage.remote import open_filesystem, reading_block
+from msc_service.formats.tensor import LabelledTensor
+
+_MAX_GROUP_DEPTH = 4
+# A store names its own codecs, and one of those that exist is "pickle".
+_SAFE_CODECS = {
+    *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd"),
+    *("astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize", "shuffle"),
+    *("adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"),
+    *("bytes", "sharding_indexed", "transpose", "vlen-bytes", "vlen-utf8"),
+}
+
+
+class _ConfinedStore(WrapperStore[Store]):
+    """Refuses every key that leads out of the allowed roots."""
+
+    def __init__(self, store: Store, location: Location) -> None:
+        super().__init__(store)
+        self._location = location
+
+    def _with_store(self, store: Store) -> "_ConfinedStore":
+        return _ConfinedStore(store, self._location)
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        self._location.check_member(key)
+        return await super().get(key, prototype, byte_range)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        self._location.check_member(prefix)
+        return super().list_dir(prefix)
+
+
+@dataclass(frozen=True)
+class _Address:
+    """Reads blocks of one array in any process, since it holds nothing but where that is."""
+
+    location: Location
+    name: str
+    version: Literal[2, 3]
+
+    def __call__(self, key: dataset.Key) -> NDArray[Any]:
+        with reading_block(self.location):
+            store = _open_store(self.location)
+            array = zarr.open_array(store, path=self.name, zarr_format=self.version, mode="r")
+            return _read_block(array, key)
+
+
+def read(path: Path, reading: Reading) -> LabelledTensor:
+    return read_location(Location(path.name, path, None), reading)
+
+
+def read_location(location: Location, reading: Reading) -> LabelledTensor:
+    _check_links(location)
+    stored = _arrays_in(location)
+    tensor = dataset.select([_describe(*item) for item in stored.items()], "zarr", reading)
+    selection = tensor.values
+    assert isinstance(selection, dataset.Selection)
+    array = stored[tensor.variable or ""]
+    _check_codecs(array)
+    if not reading.stays_in_storage(array.size * selection.dtype.itemsize):
+        return dataset.fetch(tensor, reading)
+    address = _Address(location, array.path, array.metadata.zarr_format)
+    return replace(tensor, values=replace(selection, read=address))
+
+
+def _open_store(location: Location) -> Store:
+    if location.path is not None:
+        return _ConfinedStore(LocalStore(location.path, read_only=True), location)
+    filesystem, path = open_filesystem(location, asynchronous=True, use_listings_cache=False)
+    if not filesystem.async_impl:
+        from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+        filesystem = AsyncFileSystemWrapper(open_filesystem(location)[0], asynchronous=True)
+    return _ConfinedStore(FsspecStore(filesystem, read_only=True, path=path.rstrip("/")), location)
+
+
+def _check_links(location: Location) -> None:
+    """Refuse a store with a stray link at once, and not only when a worker reaches that chunk."""
+    folders = [location.path] if location.path is not None and location.is_restricted else []
+    while folders:
+        with os.scandir(folders.pop()) as entries:
+            for entry in entries:
+                if entry.is_symlink():
+                    location.check_inside(Path(entry.path))
+                elif entry.is_dir():
+                    folders.append(Path(entry.path))
+
+
+def _arrays_in(location: Location) -> dict[str, zarr.Array[Any]]:
+    try:
+        node = zarr.open(store=_open_store(location), mode="r")
+    except NodeNotFoundError:
+        raise FormatError(
+            f"There is no Zarr store at {quote(location.name)}. Name a file, or the directory that "
+            "holds zarr.json, .zgroup or .zarray.",
+            code="source_unreadable",
+        ) from None
+    if isinstance(node, zarr.Array):
+        return {"": node}
+    members = sorted(node.members(max_depth=_MAX_GROUP_DEPTH), key=lambda member: member[0])
+    return {name: item for name, item in members if isinstance(item, zarr.Array)}
+
+
+def _describe(name: str, array: zarr.Array[Any]) -> dataset.Array:
+    attributes: dict[str, Any] = dict(array.attrs)
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+    dimensions = tuple(None if item is None else str(item) for item in names or ())
+    if len(dimensions) != array.ndim:
+        dimensions = ()
+    is_numeric = array.dtype.kind in REAL_KINDS
+    # xarray keeps _FillValue as the array's fill value in version 2, and in base64 in version 3.
+    is_xarray_2 = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes
+    fill = array.metadata.fill_value if is_numeric and array.dtype.kind != "b" else None
+    if is_numeric and isinstance(encoded := attributes.get("_FillValue"), str) and "=" in encoded:
+        (attributes["_FillValue"],) = struct.unpack("<d", base64.standard_b64decode(encoded))
+    group, slash, _ = name.rpartition("/")
+    return dataset.Array(
+        name=name,
+        shape=array.shape,
+        numeric=is_numeric,
+        dtype=array.dtype,
+        read=lambda key: _read_block(array, key),
+        chunks=array.chunks,
+        dimensions=dimensions,
+        scales=tuple(item and f"{group}{slash}{item}" for item in dimensions),
+        attributes=attributes,
+        default_fill=fill if is_xarray_2 else as_marker(fill),
+    )
+
+
+def _read_block(array: zarr.Array[Any], key: dataset.Key) -> NDArray[Any]:
+    _check_codecs(array)
+    return np.asarray(array[key])
+
+
+def _check_codecs(array: zarr.Array[Any]) -> None:
+    metadata = array.metadata.to_dict()
+    for codec in _codec_names([metadata.get(part) for part in ("codecs", "compressor", "filters")]):
+        if codec.removeprefix("numcodecs.") not in _SAFE_CODECS:
+            raise FormatError(
+                f"The Zarr array uses the codec {quote(codec)}, which is not read. Write it with "
+                "Zstandard, Blosc or gzip.",
+                code="unsupported_format",
+            )
+
+
+def _codec_names(description: object) -> Iterator[str]:
+    if isinstance(description, list | tuple):
+        for item in description:
+            yield from _codec_names(item)
+    elif isinstance(description, dict):
+        yield from (str(description[key]) for key in ("id", "name") if key in description)
+        settings = description.get("configuration") or {}
+        yield from _codec_names([settings.get("codecs"), settings.get("index_codecs")])
+        yield from [str(settings["id"])] if "id" in settings else []
+    elif description is not None:
+        yield str(getattr(description, "codec_id", description))

@@ -1,0 +1,1 @@
+"""What a job keeps: its row in the database, and its files."""

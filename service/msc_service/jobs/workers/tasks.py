@@ -1,0 +1,143 @@
+"""What worker processes do. The web process imports this only to name the functions."""
+
+import tempfile
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from msc_dbscan import Parameters, Result
+from msc_service.formats import LabelledTensor, ReadLimits, ReadOptions, read_source, read_tensor
+from msc_service.formats.labels import labels_csv
+from msc_service.jobs.job import Job
+from msc_service.jobs.store.directory import JobFiles, publish
+from msc_service.jobs.workers.child import report_progress
+from msc_service.settings import Settings
+
+# From about this size a job runs for seconds, so it outlasts whatever else is running now.
+_LONG_JOB_CELLS = 30_000_000
+# The share of the progress bar that reading takes, and that saving does.
+_MARGIN = 0.02
+
+
+@dataclass(frozen=True)
+class JobInput:
+    """All that another process needs to read a job's tensor."""
+
+    path: Path
+    filename: str | None
+    source: str | None
+    options: ReadOptions
+    limits: ReadLimits
+    source_roots: tuple[str, ...]
+    max_bytes: int
+
+    @classmethod
+    def of(cls, job: Job, files: JobFiles, settings: Settings) -> "JobInput":
+        return cls(
+            path=files.input,
+            filename=job.filename,
+            source=job.source,
+            options=job.read_options,
+            limits=settings.read_limits,
+            source_roots=settings.source_roots,
+            max_bytes=settings.max_upload_bytes,
+        )
+
+    def read(self, scratch: Path, *, lazy_from: int | None = None) -> LabelledTensor:
+        """The tensor, which stays in storage if it has `lazy_from` bytes or more."""
+        if self.source is None:
+            return read_tensor(
+                self.path,
+                scratch=scratch,
+                name=self.filename,
+                options=self.options,
+                limits=self.limits,
+                lazy_from=lazy_from,
+            )
+        return read_source(
+            self.source,
+            roots=self.source_roots,
+            scratch=scratch,
+            options=self.options,
+            limits=self.limits,
+            max_bytes=self.max_bytes,
+            lazy_from=lazy_from,
+        )
+
+
+@dataclass(frozen=True)
+class DaskCluster:
+    address: str
+    min_bytes: int
+    timeout: float
+
+
+def run_job(
+    job_input: JobInput,
+    parameters: Parameters,
+    *,
+    files: JobFiles,
+    scratch: Path,
+    concurrent_jobs: int,
+    dask: DaskCluster | None,
+) -> dict[str, float]:
+    """Read, cluster and save. Returns the seconds that each stage took."""
+    from msc_service.analysis import analyse
+
+    started = time.perf_counter()
+    tensor = job_input.read(scratch, lazy_from=dask.min_bytes if dask else None)
+    read = time.perf_counter()
+    with ExitStack() as stack:
+        # The core's own temporary files belong on the data disk, where they are sure to be removed.
+        stack.callback(setattr, tempfile, "tempdir", tempfile.tempdir)
+        tempfile.tempdir = str(scratch)
+        client = None
+        if dask is not None and not isinstance(tensor.values, np.ndarray):
+            from msc_dbscan.distributed import connect
+
+            report_progress(_MARGIN, "connecting", at_once=True)
+            client = stack.enter_context(connect(dask.address, timeout=dask.timeout))
+        result = analyse(
+            tensor,
+            parameters,
+            threads=share_of_cores(tensor.values.shape, concurrent_jobs),
+            client=client,
+            progress=lambda done, stage: report_progress(_MARGIN + done * (1 - 2 * _MARGIN), stage),
+        )
+    computed = time.perf_counter()
+    report_progress(1 - _MARGIN, "saving")
+    _save(result, files, scratch)
+    stages = {name: seconds for name, seconds in result.timings.items() if name != "total"}
+    return stages | {"reading": read - started, "saving": time.perf_counter() - computed}
+
+
+def share_of_cores(shape: tuple[int, ...], concurrent_jobs: int) -> int:
+    """How many threads a job gets: short jobs divide the cores, a long one may use them all."""
+    from msc_dbscan import available_cpus
+
+    if np.prod(shape, dtype=float) >= _LONG_JOB_CELLS:
+        return available_cpus()
+    return max(1, available_cpus() // concurrent_jobs)
+
+
+def _save(result: Result, files: JobFiles, scratch: Path) -> None:
+    drafts = JobFiles(scratch)
+    np.savez(drafts.embeddings, *(result.embeddings or ()))
+    drafts.result.write_text(result.to_json(), encoding="utf-8")
+    publish(drafts.embeddings, files.embeddings)
+    publish(drafts.result, files.result)
+
+
+def load_result(files: JobFiles) -> Result:
+    """A succeeded job's result, with the embeddings that its similarities come from."""
+    result = Result.model_validate_json(files.result.read_bytes())
+    with np.load(files.embeddings) as arrays:
+        embeddings = tuple(arrays[f"arr_{axis}"] for axis in range(3))
+    return result.model_copy(update={"embeddings": embeddings})
+
+
+def render_labels(files: JobFiles) -> str:
+    return labels_csv(Result.model_validate_json(files.result.read_bytes()))

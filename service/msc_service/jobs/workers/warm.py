@@ -1,0 +1,25 @@
+"""Importing this module makes a process ready for jobs. Never import it in the web process."""
+
+import gc
+import os
+import signal
+
+# Ctrl-C and service managers signal the whole group, but it is the service that decides whether a
+# running job may finish.
+signal.signal(signal.SIGINT, signal.SIG_IGN)
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+
+# Set before BLAS loads. The core runs its own threads, and a process with a thread pool is not
+# safe to fork.
+for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[_name] = "1"
+os.environ.pop("MSC_API_KEYS", None)
+
+import msc_service.analysis  # noqa: E402
+import msc_service.jobs.workers.child  # noqa: E402
+import msc_service.jobs.workers.tasks  # noqa: E402, F401
+from msc_dbscan import warm_up  # noqa: E402
+
+warm_up()
+# Collections then skip these objects, so forked workers go on sharing their pages.
+gc.freeze()

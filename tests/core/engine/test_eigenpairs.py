@@ -1,0 +1,91 @@
+"""The top eigenpair is exact on the slices that trouble an iteration."""
+
+import numpy as np
+import pytest
+
+from msc_dbscan._engine import lanczos as _lanczos
+from msc_dbscan._engine.eigenpairs import block_eigenpairs
+
+RNG = np.random.default_rng(0)
+
+
+def with_spectrum(singular_values, rows=40, first=None):
+    """A slice with the given singular values and, if given, top right vector."""
+    columns = len(singular_values)
+    right = RNG.standard_normal((columns, columns))
+    if first is not None:
+        right[:, 0] = first
+    left = np.linalg.qr(RNG.standard_normal((rows, columns)))[0]
+    return left * singular_values @ np.linalg.qr(right)[0].T
+
+
+SLICES = {
+    "noise": RNG.standard_normal((120, 110)),
+    "tall": RNG.standard_normal((300, 17)),
+    "wide": RNG.standard_normal((9, 1500)),
+    "one cell": np.array([[-3.0]]),
+    "one row": RNG.standard_normal((1, 7)),
+    "rank 1": np.outer(RNG.standard_normal(30), RNG.standard_normal(25)),
+    "wide, rank 1": np.outer([1.0, 2.0], RNG.standard_normal(1500)) * 1e140,
+    "identity": np.eye(21),
+    "repeated": with_spectrum([5, 5, 5, *np.linspace(4, 0, 27)]),
+    "nearly repeated": with_spectrum([5, 5 - 1e-7, *np.linspace(4.99, 0, 28)]),
+    "tiny gaps": with_spectrum(1 - 1e-5 * np.arange(30)),
+    "top vector sums to zero": with_spectrum(np.linspace(2, 1, 30), first=np.resize([1, -1], 30)),
+    "graded": with_spectrum(10.0 ** -np.arange(30)),
+}
+
+
+@pytest.mark.parametrize("name", SLICES)
+def test_the_pair_matches_lapack(name):
+    matrix = SLICES[name]
+
+    (root,), (vector,) = block_eigenpairs(matrix[None], (), 0, "none")
+
+    assert root**2 == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-10)
+    assert np.linalg.norm(vector) == pytest.approx(1)
+    unit = matrix / root
+    np.testing.assert_allclose(unit.T @ (unit @ vector), vector, atol=1e-9)
+
+
+def test_a_zero_slice_has_a_zero_pair():
+    roots, vectors = block_eigenpairs(np.zeros((2, 5, 4)), (), 0, "columns")
+
+    assert not roots.any()
+    assert not vectors.any()
+
+
+def start_of(matrix):
+    start = np.empty(matrix.shape[1])
+    _lanczos._draw_start(matrix, start)
+    return start
+
+
+def test_a_top_vector_orthogonal_to_the_start_is_found():
+    # The start follows from the rows' lengths alone, which turning the columns leaves as they are.
+    matrix = with_spectrum([3.0, 2.9, *[0.0] * 22], rows=24)
+    start = start_of(matrix)
+    top = RNG.standard_normal(24)
+    top -= (top @ start) * start
+    mirror = np.linalg.svd(matrix)[2][0] - top / np.linalg.norm(top)
+    matrix -= 2 * np.outer(matrix @ mirror, mirror) / (mirror @ mirror)
+    assert abs(np.linalg.svd(matrix)[2][0] @ start_of(matrix)) < 1e-13
+
+    (root,), _ = block_eigenpairs(matrix[None], (), 0, "none")
+
+    assert root == pytest.approx(3.0, rel=1e-12)
+
+
+def test_different_slices_get_different_starts_and_rescaled_ones_the_same():
+    one, other = RNG.standard_normal((2, 12, 12))
+
+    np.testing.assert_array_equal(start_of(one), start_of(1024 * one))
+    assert abs(start_of(one) @ start_of(other)) < 0.9
+
+
+def test_noise_slices_converge_without_the_fallback():
+    values, vectors = np.empty(200), np.empty((200, 45))
+
+    _lanczos.lanczos(_lanczos.padded(RNG.standard_normal((200, 50, 45))), values, vectors)
+
+    assert np.isfinite(values).all()

@@ -1,0 +1,73 @@
+"""Worker and helper processes."""
+
+import asyncio
+import os
+import subprocess
+import sys
+from functools import partial
+
+import numpy as np
+import psutil
+import pytest
+
+from msc_dbscan import MSCError, Parameters, available_cpus, cluster
+from msc_service.jobs.store.directory import JobFiles
+from msc_service.jobs.workers.helpers import Helpers
+from msc_service.jobs.workers.process import start_template
+from msc_service.jobs.workers.tasks import load_result, share_of_cores
+from msc_service.settings import Settings
+from tests.support.jobs import EXAMPLE
+
+
+def test_a_helper_survives_errors_and_is_replaced_after_a_crash():
+    async def scenario(helpers):
+        first = await helpers.run(os.getpid)
+        with pytest.raises(MSCError, match="epsilon") as expected:
+            await helpers.run(Parameters.parse, {"epsilon": "x"})
+        assert expected.value.code == "invalid_parameter"
+        with pytest.raises(RuntimeError, match="ZeroDivisionError"):
+            await helpers.run(divmod, 1, 0)
+        assert await helpers.run(os.getpid) == first != os.getpid()
+
+        with pytest.raises(MSCError, match="exited with status 3"):
+            await helpers.run(os._exit, 3)
+        with pytest.raises(MSCError, match="out of memory"):
+            await helpers.run(partial(bytearray, 2**60))
+        assert await helpers.run(os.getpid) != first
+        await helpers.stop()
+
+    start_template()
+    asyncio.run(scenario(Helpers(Settings())))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
+def test_the_process_that_forks_workers_has_one_thread(server):
+    children = psutil.Process(server.process.pid).children()
+
+    assert [child.num_threads() for child in children if child.children()] == [1]
+
+
+def test_the_web_process_loads_nothing_that_computes():
+    code = (
+        "import sys, msc_service.server, msc_service.api.listener as listener;"
+        "listener.create_app().openapi();"
+        "print(*{'numba', 'sklearn', 'scipy', 'matplotlib', 'polars', 'dask'} & set(sys.modules))"
+    )
+
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
+
+
+def test_a_lone_or_long_job_gets_every_core_and_short_ones_share():
+    cores = available_cpus()
+
+    assert share_of_cores((100, 100, 100), concurrent_jobs=1) == cores
+    assert share_of_cores((100, 100, 100), concurrent_jobs=2 * cores) == 1
+    assert share_of_cores((1000, 1000, 1000), concurrent_jobs=cores) == cores
+
+
+def test_a_saved_result_still_gives_its_similarities(server):
+    job_id = server.post(EXAMPLE, wait=60).json()["id"]
+
+    saved = load_result(JobFiles(server.data_dir / "jobs" / job_id))
+
+    np.testing.assert_allclose(saved.similarity(1), cluster(EXAMPLE).similarity(1))
