@@ -16,7 +16,17 @@ from msc_dbscan._engine.threads import open_threads
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._evidence.scores import Sample
-from msc_dbscan._parameters import DEFAULTS, ClusterCounts, Method, Missing, Normalize, Parameters
+from msc_dbscan._parameters import (
+    DEFAULTS,
+    MISSING_NOT_GIVEN,
+    ClusterCounts,
+    Method,
+    Missing,
+    Normalize,
+    Parameters,
+    Standardize,
+    Transform,
+)
 from msc_dbscan._partition.method import group_counts, run_partition
 from msc_dbscan._prepare.checks import take_census
 from msc_dbscan._prepare.impute import fit_model, well_observed
@@ -35,8 +45,10 @@ def cluster(
     epsilon: float | None = DEFAULTS.epsilon,
     normalize: Normalize = DEFAULTS.normalize,
     rounds: int = DEFAULTS.rounds,
-    missing: Missing = DEFAULTS.missing,
+    missing: Missing = MISSING_NOT_GIVEN,
     n_clusters: ClusterCounts = DEFAULTS.n_clusters,
+    standardize: Standardize | None = None,
+    transform: Transform | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: ProgressCallback | None = None,
@@ -73,6 +85,8 @@ def cluster(
             "rounds": rounds,
             "missing": missing,
             "n_clusters": n_clusters,
+            "standardize": standardize,
+            "transform": transform,
         }
     )
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
@@ -93,6 +107,8 @@ def cluster(
     result = Result(
         shape=source.shape,
         parameters=parameters,
+        method_used="partition" if parameters.method == "auto" else parameters.method,
+        notes=outcome.notes,
         version=__version__,
         timings=tracker.finish(),
         modes=(first, second, third),

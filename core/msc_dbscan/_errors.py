@@ -29,3 +29,11 @@ class ComputeError(MSCError, RuntimeError):
     """The Dask cluster that was to do the work could not."""
 
     code = "dask_failed"
+
+
+def extra_advice(extra: str) -> str:
+    """How to install an optional extra. The project is on no package index."""
+    return (
+        f"Install it from a checkout with: pip install '.[{extra}]', or with: "
+        f"pip install 'msc-dbscan[{extra}] @ git+URL', where URL is the project's repository."
+    )

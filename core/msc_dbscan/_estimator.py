@@ -7,7 +7,16 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
 
 from msc_dbscan._cluster import cluster
-from msc_dbscan._parameters import DEFAULTS, ClusterCounts, Method, Missing, Normalize
+from msc_dbscan._parameters import (
+    DEFAULTS,
+    MISSING_NOT_GIVEN,
+    ClusterCounts,
+    Method,
+    Missing,
+    Normalize,
+    Standardize,
+    Transform,
+)
 from msc_dbscan._result import Result
 
 
@@ -30,8 +39,10 @@ class MSCDBSCAN(BaseEstimator):  # type: ignore[misc]
         epsilon: float | None = DEFAULTS.epsilon,
         normalize: Normalize = DEFAULTS.normalize,
         rounds: int = DEFAULTS.rounds,
-        missing: Missing = DEFAULTS.missing,
+        missing: Missing = MISSING_NOT_GIVEN,
         n_clusters: ClusterCounts = DEFAULTS.n_clusters,
+        standardize: Standardize | None = None,
+        transform: Transform | None = None,
         threads: int | None = None,
     ) -> None:
         self.method = method
@@ -40,6 +51,8 @@ class MSCDBSCAN(BaseEstimator):  # type: ignore[misc]
         self.rounds = rounds
         self.missing = missing
         self.n_clusters = n_clusters
+        self.standardize = standardize
+        self.transform = transform
         self.threads = threads
 
     def fit(self, X: Any, y: object = None) -> Self:

@@ -1,23 +1,52 @@
 """The one definition of the parameters, shared by the library, HTTP and the command line."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from msc_dbscan._errors import InvalidParameterError
 
-Method = Literal["msc-dbscan", "msc", "refined", "partition"]
+MethodUsed = Literal["msc-dbscan", "msc", "refined", "partition"]
+Method = Literal[MethodUsed, "auto"]
 Normalize = Literal["none", "columns", "center"]
 Missing = Literal["error", "impute"]
 ClusterCount = Annotated[int, Field(ge=1, le=1000)]
 ClusterCounts = (
     ClusterCount | tuple[ClusterCount | None, ClusterCount | None, ClusterCount | None] | None
 )
+Transform = Literal["auto", "none", "log1p", "rank"]
+Axis = Annotated[int, Field(ge=0, le=2)] | Annotated[str, Field(min_length=1, max_length=1000)]
+Axes = Annotated[tuple[Axis, ...], Field(min_length=1, max_length=3)]
+Standardize = str | int | Sequence[str | int]
+
+PUBLISHED_METHODS = ("msc-dbscan", "msc")
 
 
-class ParameterSet(BaseModel):
+class _NotGiven(str):
+    """A default that can be told from the same value given by the caller."""
+
+
+MISSING_NOT_GIVEN = cast(Missing, _NotGiven("error"))
+
+
+class Model(BaseModel):
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of an earlier release gets the defaults of the fields added since."""
+        super().__setstate__(state)
+        self.__dict__.update(
+            (name, field.get_default(call_default_factory=True, validated_data=self.__dict__))
+            for name, field in type(self).model_fields.items()
+            if name not in state["__dict__"]
+        )
+
+
+def _is_none(value: object) -> bool:
+    return value is None
+
+
+class ParameterSet(Model):
     """Named values that users give, with one wording for their mistakes."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -50,13 +79,14 @@ class Parameters(ParameterSet):
     """How a tensor is clustered."""
 
     _plain_reasons: ClassVar[Mapping[str, str]] = {
-        "n_clusters": "give one whole number from 1 to 1000, or three of them, such as 4,auto,2"
+        "n_clusters": "give one whole number from 1 to 1000, or three of them, such as 4,auto,2",
+        "standardize": "give auto, none, or axes by number (0 to 2) or name, such as marker,day",
     }
 
     method: Method = Field(
         default="msc-dbscan",
-        description="msc-dbscan and msc are the published methods; refined finds the few slices "
-        "that stand out together; partition groups all the slices.",
+        description="auto chooses for you. msc-dbscan and msc are the published methods; refined "
+        "finds the few slices that stand out together; partition groups all the slices.",
     )
     epsilon: float | None = Field(
         default=None,
@@ -78,13 +108,56 @@ class Parameters(ParameterSet):
         "search the rest for weaker clusters.",
     )
     missing: Missing = Field(
-        default="error", description="Whether missing cells (NaN) are an error, or are imputed."
+        default="error",
+        description="Whether missing cells (NaN) are an error, or are imputed. Where not given, "
+        "method auto imputes them, and for the others they are an error.",
     )
     n_clusters: ClusterCounts = Field(
         default=None,
-        description="For partition: the number of groups, if known. One number for every axis, or "
-        "three (as text: 4,auto,2), where null or auto leaves an axis automatic.",
+        description="For partition and auto: the number of groups, if known. One number for every "
+        "axis, or three (as text: 4,auto,2), where null or auto leaves an axis automatic.",
     )
+    # Clients of 0.1.0 refuse a parameter that they do not know, so later ones are written only
+    # where the caller gave them.
+    standardize: Literal["auto", "none"] | Axes | None = Field(
+        default=None,
+        exclude_if=_is_none,
+        description="Which axes' slices are put on one scale: auto, none, or the axes by number or "
+        "name (as text: 1 or marker,day). Where not given: none for msc and msc-dbscan, else auto.",
+    )
+    transform: Transform | None = Field(
+        default=None,
+        exclude_if=_is_none,
+        description="What each cell is replaced by: log1p, its rank, none, or auto. Where not "
+        "given: none for msc and msc-dbscan, else auto.",
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _settle_missing(cls, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return values
+        missing = values.get("missing")
+        if missing is None or isinstance(missing, _NotGiven):
+            values = {name: value for name, value in values.items() if name != "missing"}
+            if values.get("method") == "auto":
+                values["missing"] = "impute"
+        return values
+
+    @field_validator("standardize", mode="before")
+    @classmethod
+    def _split_axes(cls, value: Any) -> Any:
+        if value is None or (isinstance(value, str) and value in ("auto", "none")):
+            return value
+        if isinstance(value, str):
+            value = [part.strip() for part in value.split(",")]
+        axes = value if isinstance(value, list | tuple) else [value]
+        if any(isinstance(axis, bool) for axis in axes):
+            raise ValueError("not an axis")
+        return [
+            int(axis) if isinstance(axis, Integral) or axis in ("0", "1", "2") else axis
+            for axis in axes
+        ]
 
     @field_validator("epsilon", "rounds", "n_clusters", mode="before")
     @classmethod
@@ -107,10 +180,10 @@ class Parameters(ParameterSet):
 
     @model_validator(mode="after")
     def _check_count_goes_with_partition(self) -> Self:
-        if self.n_clusters is not None and self.method != "partition":
+        if self.n_clusters is not None and self.method not in ("partition", "auto"):
             raise ValueError(
-                f"n_clusters applies to method 'partition' only, and the method is "
-                f"'{self.method}': drop n_clusters, or set method to 'partition'"
+                f"n_clusters applies to the methods 'partition' and 'auto' only, and the "
+                f"method is '{self.method}': drop n_clusters, or set method to 'partition'"
             )
         return self
 

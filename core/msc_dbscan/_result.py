@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from pydantic import BaseModel, ConfigDict, Field, GetPydanticSchema
+from pydantic import ConfigDict, Field, GetPydanticSchema, field_validator
 from pydantic.json_schema import SkipJsonSchema
 from pydantic_core import CoreSchema, core_schema
 
 from msc_dbscan._errors import InvalidParameterError, MSCError
-from msc_dbscan._parameters import Parameters
+from msc_dbscan._parameters import MethodUsed, Model, Parameters
 
 
 def _as_json_list(dtype: type, item: CoreSchema) -> GetPydanticSchema:
@@ -33,7 +33,7 @@ IntVector = Annotated[NDArray[np.int64], _as_json_list(np.int64, core_schema.int
 FloatVector = Annotated[NDArray[np.float64], _as_json_list(np.float64, core_schema.float_schema())]
 
 
-class _Record(BaseModel):
+class _Record(Model):
     model_config = ConfigDict(
         frozen=True,
         use_attribute_docstrings=True,
@@ -81,6 +81,14 @@ class Diagnostics(_Record):
     """Whether epsilon meets the theorem's hypothesis, sqrt(epsilon) <= 1 / (m - l)."""
 
 
+class Level(_Record):
+    """One grouping of a mode's slices."""
+
+    n_clusters: int
+    labels: IntVector
+    """For each slice, its group from 0, or -1 for none."""
+
+
 class Mode(_Record):
     """The clustering of one axis."""
 
@@ -94,6 +102,8 @@ class Mode(_Record):
     clusters: list[Cluster]
     """Strongest first."""
     diagnostics: Diagnostics
+    levels: list[Level] = Field(default_factory=list)
+    """Up to four groupings, from coarse to fine. `labels` is one of them."""
 
 
 class Tricluster(_Record):
@@ -109,6 +119,10 @@ class Tricluster(_Record):
     """Size of the block's signal, in noise standard deviations."""
     p_value: float
     """Upper bound on the chance that noise alone holds such a block anywhere."""
+    log10_p: float | None = None
+    """The p-value's logarithm, which does not underflow. Null in results of 0.1.0."""
+    loadings: tuple[list[float], list[float], list[float]] | None = None
+    """A signed weight for each of `indices`. Null in results of 0.1.0."""
 
 
 class ResultWarning(_Record):
@@ -135,6 +149,8 @@ class Result(_Record):
 
     shape: tuple[int, int, int]
     parameters: Parameters
+    method_used: MethodUsed = Field(default_factory=lambda fields: fields["parameters"].method)
+    """The method that ran, which `auto` chooses."""
     version: str
     timings: dict[str, float]
     """Seconds by stage, and their `total`."""
@@ -142,6 +158,8 @@ class Result(_Record):
     triclusters: list[Tricluster]
     """Strongest first."""
     warnings: list[ResultWarning]
+    notes: list[str] = Field(default_factory=list)
+    """Each choice that was made for the caller, with the option that overrides it."""
     missing_cells: int = 0
     """How many cells were missing, and imputed."""
     input: InputSummary | None = None
@@ -150,6 +168,14 @@ class Result(_Record):
         default=None, exclude=True, repr=False
     )
     """For each mode, an (m, k) array whose rows give the similarity. Not part of the JSON."""
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _ignore_later_parameters(cls, value: Any) -> Any:
+        """A later release may echo parameters that this one does not have."""
+        if not isinstance(value, Mapping):
+            return value
+        return {name: item for name, item in value.items() if name in Parameters.model_fields}
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON types."""
@@ -183,7 +209,7 @@ class Result(_Record):
             for picked in (rows, columns)
         )
         products: NDArray[np.float64] = left @ right.T
-        return products if self.parameters.method == "partition" else np.abs(products, out=products)
+        return products if self.method_used == "partition" else np.abs(products, out=products)
 
     def with_names(
         self,

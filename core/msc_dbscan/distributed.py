@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from msc_dbscan._errors import ComputeError
+from msc_dbscan._errors import ComputeError, extra_advice
 
 __all__ = ["connect", "dask_setup"]
 
@@ -19,7 +19,7 @@ def connect(address: str, *, timeout: float = 30.0) -> Iterator[Any]:
         import distributed
     except ImportError:
         raise ComputeError(
-            "Running on Dask needs the extra 'dask': install msc-dbscan[dask].",
+            f"Running on Dask needs the extra 'dask'. {extra_advice('dask')}",
             code="missing_extra",
         ) from None
     open_client: Any = distributed.Client

@@ -1,13 +1,13 @@
 """What each method hands back, and the steps of building it that they share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from msc_dbscan._engine.similarity import mean_similarity
 from msc_dbscan._engine.tensor import Floats, Indices, Tensor
-from msc_dbscan._result import Cluster, Diagnostics, Mode, ResultWarning, Tricluster
+from msc_dbscan._result import Cluster, Diagnostics, Level, Mode, ResultWarning, Tricluster
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class Outcome:
     embeddings: list[Floats]
     triclusters: list[Tricluster]
     warnings: list[ResultWarning]
+    notes: list[str] = field(default_factory=list)
 
 
 def build_mode(
@@ -34,4 +35,5 @@ def build_mode(
         labels[group] = label
         similarity = mean_similarity(embedding[group], tensor, signed=signed)
         clusters.append(Cluster(indices=group.tolist(), mean_similarity=similarity))
-    return Mode(axis=axis, labels=labels, clusters=clusters, diagnostics=diagnostics)
+    levels = [Level(n_clusters=len(clusters), labels=labels)]
+    return Mode(axis=axis, labels=labels, clusters=clusters, diagnostics=diagnostics, levels=levels)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Literal
 
-from msc_dbscan import MSCError
+from msc_dbscan._errors import MSCError, extra_advice
 
 Code = Literal[
     "ambiguous_table",
@@ -69,8 +69,7 @@ def failing_as(failure: FormatError) -> Iterator[None]:
 
 def missing_extra(extra: str) -> FormatError:
     return FormatError(
-        f"Reading this input needs the optional extra '{extra}'. "
-        f"Install it with: pip install 'msc-dbscan[{extra}]'.",
+        f"Reading this input needs the optional extra '{extra}'. {extra_advice(extra)}",
         code="missing_extra",
     )
 

@@ -129,9 +129,9 @@ for name in ("x.h5", "x.csv", "x.zarr.zip"):
     try:
         read_tensor(pathlib.Path(name), scratch=pathlib.Path())
     except FormatError as error:
-        print(error.code, error.detail.split()[-1])
+        print(error.code, error.detail.split("pip install ")[1].split(",")[0])
 """
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert output.splitlines() == [
-        f"missing_extra 'msc-dbscan[{extra}]'." for extra in ("hdf5", "tables", "remote")
+        f"missing_extra '.[{extra}]'" for extra in ("hdf5", "tables", "remote")
     ]
