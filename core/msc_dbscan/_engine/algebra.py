@@ -1,6 +1,6 @@
 """Linear algebra on a whole tensor, as sums over its tiles."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,62 +8,51 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh
 
 from msc_dbscan._engine.tensor import Floats, Spans, Tensor, other_axes
+from msc_dbscan._engine.tiles import AXES, Tile, contract_tile, project_tile
+from msc_dbscan._engine.tiles import unfold as unfold
 
 _POWER_STEPS = 3
 
 
-def unfold(tile: NDArray[Any], axis: int) -> NDArray[Any]:
-    """The matrix with one row for each slice along `axis`."""
-    if axis == 2:
-        return tile.reshape(-1, tile.shape[2]).T
-    return tile.swapaxes(0, axis).reshape(tile.shape[axis], -1)
-
-
 def slice_sums(tensor: Tensor, function: Callable[..., Any], *arguments: Any) -> list[Floats]:
-    """Add up what `function` gives for each tile: for each axis, one number a slice."""
-    totals = [np.zeros(length) for length in tensor.shape]
-    for spans, parts in tensor.map(function, *arguments):
-        for total, span, part in zip(totals, spans, parts, strict=True):
-            total[span] += part
-    return totals
+    """Add up what `function` gives for each tile: for each axis, an array with a row a slice."""
+    return _summed(tensor, AXES, tensor.map(function, *arguments))
 
 
 def contract(tensor: Tensor, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:
     """(m, r) Each slice's inner product with r rank-1 patterns on the other two axes."""
-    total = np.zeros((tensor.shape[axis], factors[axis].shape[1]))
-    for spans, part in tensor.map(_contract_tile, axis, factors):
-        total[spans[axis]] += part
-    return total
+    return _summed(tensor, [axis], tensor.map(contract_tile, factors, [axis]))[0]
 
 
-def _contract_tile(
-    tile: NDArray[Any], spans: Spans, axis: int, factors: Sequence[NDArray[Any]]
-) -> Any:
-    first, second, third = (factor[span] for factor, span in zip(factors, spans, strict=True))
-    fibres = tile.reshape(-1, tile.shape[2])
-    if axis == 2:
-        return fibres.T @ (first[:, None] * second).reshape(len(fibres), -1)
-    partial = (fibres @ third).reshape(*tile.shape[:2], -1)
-    if axis == 0:
-        return np.einsum("ijr,jr->ir", partial, second)
-    return np.einsum("ijr,ir->jr", partial, first)
+def contract_all(tensor: Tensor, factors: Sequence[NDArray[Any]]) -> list[Floats]:
+    """`contract` for the three axes, in one pass."""
+    return slice_sums(tensor, contract_tile, factors)
 
 
-def project(tensor: Tensor, axis: int, bases: Sequence[Floats]) -> Floats:
+def project(tensor: Tensor, axis: int, bases: Sequence[NDArray[Any]]) -> Floats:
     """(m, r, s) Each slice's coordinates in the bases of the other two axes."""
-    rows, columns = (bases[other].shape[1] for other in other_axes(axis))
-    total = np.zeros((tensor.shape[axis], rows, columns))
-    for spans, part in tensor.map(_project_tile, axis, bases):
-        total[spans[axis]] += part
-    return total
+    # Sparse tiles that are cut along another axis would each give an answer of the full size.
+    whole = other_axes(axis) if tensor.is_sparse else ()
+    return _summed(tensor, [axis], tensor.map(project_tile, bases, [axis], whole=whole))[0]
 
 
-def _project_tile(tile: Floats, spans: Spans, axis: int, bases: Sequence[Floats]) -> Any:
-    first, second, third = (basis[span] for basis, span in zip(bases, spans, strict=True))
-    if axis == 2:
-        return np.tensordot(second.T @ tile, first, axes=(0, 0)).transpose(1, 2, 0)
-    partial = (tile.reshape(-1, tile.shape[2]) @ third).reshape(*tile.shape[:2], -1)
-    return second.T @ partial if axis == 0 else first.T @ partial.swapaxes(0, 1)
+def project_all(tensor: Tensor, bases: Sequence[NDArray[Any]]) -> list[Floats]:
+    """`project` for the three axes, in one read of a dense tensor."""
+    if tensor.is_sparse:
+        return [project(tensor, axis, bases) for axis in AXES]
+    return slice_sums(tensor, project_tile, bases)
+
+
+def _summed(
+    tensor: Tensor, axes: Sequence[int], answers: Iterable[tuple[Spans, Any]]
+) -> list[Floats]:
+    totals: dict[int, Floats] = {}
+    for spans, parts in answers:
+        for axis, part in zip(axes, parts, strict=True):
+            if axis not in totals:
+                totals[axis] = np.zeros((tensor.shape[axis], *part.shape[1:]))
+            totals[axis][spans[axis]] += part
+    return list(totals.values())
 
 
 def expand(core: Floats, bases: Sequence[Floats], spans: Spans) -> Floats:
@@ -107,9 +96,12 @@ def _apply_gram(tensor: Tensor, axis: int, basis: Floats | None) -> Floats:
     return total
 
 
-def _apply_tile_gram(tile: NDArray[Any], _spans: Spans, axis: int, basis: Floats | None) -> Any:
+def _apply_tile_gram(tile: Tile, _spans: Spans, axis: int, basis: Floats | None) -> Any:
     rows = unfold(tile, axis)
-    return rows @ (rows.T if basis is None else rows.T @ basis.astype(tile.dtype, copy=False))
+    if basis is not None:
+        return rows @ (rows.T @ basis.astype(rows.dtype, copy=False))
+    gram = rows @ rows.T
+    return gram if isinstance(gram, np.ndarray) else gram.toarray()
 
 
 def with_constant(vectors: Floats) -> Floats:

@@ -18,7 +18,8 @@ from msc_dbscan._engine.tiling import tiles
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Spans = tuple[slice, ...]
-Decoder = Callable[[NDArray[Any], Spans], NDArray[Any]]
+Decoder = Callable[[Any, Spans], Any]
+"""From a tile and its spans to a tile of the same kind."""
 Answer = TypeVar("Answer")
 
 SAMPLE_CELLS = 1 << 14
@@ -47,28 +48,35 @@ def part_within(selection: Sequence[Indices], spans: Spans) -> list[Indices]:
 @lru_cache(maxsize=4)
 def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, Indices, Indices]:
     """All the cells of a small tensor, or a fixed random draw from a large one, in C order."""
-    size = prod(shape)
-    flat = (
-        np.arange(size)
-        if size <= SAMPLE_CELLS
-        else np.sort(np.random.default_rng(0).integers(size, size=SAMPLE_CELLS))
-    )
+    size, random = prod(shape), np.random.default_rng(0)
+    if size >= 1 << 63:
+        # Only a sparse tensor has more cells than a flat index can count.
+        drawn = np.unique(random.integers(shape, size=(SAMPLE_CELLS, 3)), axis=0).T.copy()
+        return drawn[0], drawn[1], drawn[2]
+    whole = size <= SAMPLE_CELLS
+    flat = np.arange(size) if whole else np.sort(random.integers(size, size=SAMPLE_CELLS))
     first, second, third = map(np.ascontiguousarray, np.unravel_index(flat, shape))
     return first, second, third
 
 
 class Tensor(ABC):
-    """The operations that the methods need, which threads and Dask each provide."""
+    """The operations that the methods need, which each engine provides."""
+
+    is_sparse = False
+    """Whether tiles are `Entries`, and not arrays. `tiles.py` works on both."""
 
     def __init__(self, shape: Sequence[int], threads: Threads, progress: Progress) -> None:
         self.shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-        self.size = prod(self.shape)
+        self.size = self.stored_cells = prod(self.shape)
         self.threads = threads
         self.progress = progress
         self._decode: Decoder | None = None
 
     def decoded(self, decode: Decoder) -> Self:
-        """A view whose tiles are `decode(stored tile, spans)`, computed whenever they are read."""
+        """A view whose tiles are `decode(stored tile, spans)`, computed whenever they are read.
+
+        It replaces this tensor's own decoder. On a sparse tensor it must leave 0 as 0.
+        """
         view = copy(self)
         view._decode = decode
         return view

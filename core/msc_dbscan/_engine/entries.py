@@ -1,0 +1,79 @@
+"""A tile of a sparse tensor, and the compiled loops over its entries."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from msc_dbscan._engine.jit import kernel, reads, writes
+from msc_dbscan._engine.tensor import Floats, Indices, other_axes
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The cells of a tile that are stored. Each is listed once, and all the others are 0."""
+
+    values: NDArray[Any]
+    indices: tuple[Indices, Indices, Indices]
+    """Counted from the tile's corner."""
+    shape: tuple[int, int, int]
+    unfoldings: dict[int, Any] = field(default_factory=dict)
+    """Where each entry lies in an unfolding. It takes a sort, so all passes share it."""
+
+    def unfolded(self, axis: int) -> Any:
+        """A sparse matrix with a row for each slice, and a column for each fibre with entries."""
+        if axis not in self.unfoldings:
+            first, second = other_axes(axis)
+            fibres = self.indices[first] * self.shape[second] + self.indices[second]
+            distinct, columns = np.unique(fibres, return_inverse=True)
+            self.unfoldings[axis] = csr_array(
+                (np.arange(len(columns)), (self.indices[axis], columns)),
+                shape=(self.shape[axis], len(distinct)),
+            )
+        places = self.unfoldings[axis]
+        return csr_array((self.values[places.data], places.indices, places.indptr), places.shape)
+
+    def contracted(self, axis: int, factors: list[NDArray[Any]]) -> Floats:
+        out = np.zeros((self.shape[axis], factors[axis].shape[1]))
+        _contract(*self._operands(axis, factors), out)
+        return out
+
+    def projected(self, axis: int, bases: list[NDArray[Any]]) -> Floats:
+        out = np.zeros((self.shape[axis], *(bases[other].shape[1] for other in other_axes(axis))))
+        _project(*self._operands(axis, bases), out)
+        return out
+
+    def _operands(self, axis: int, matrices: list[NDArray[Any]]) -> list[Any]:
+        first, second = other_axes(axis)
+        numbers = (self.values, matrices[first], matrices[second])
+        return [
+            *(self.indices[each] for each in (axis, first, second)),
+            *(np.ascontiguousarray(array, np.float64) for array in numbers),
+        ]
+
+
+_OPERANDS = (*(reads("intp", 1),) * 3, reads("float64", 1), *(reads("float64", 2),) * 2)
+
+
+@kernel((*_OPERANDS, writes("float64", 2)))
+def _contract(
+    own: Indices, i: Indices, j: Indices, values: Floats, left: Floats, right: Floats, out: Floats
+) -> None:
+    for entry in range(len(values)):
+        target, first, second = out[own[entry]], left[i[entry]], right[j[entry]]
+        for pattern in range(len(target)):
+            target[pattern] += values[entry] * first[pattern] * second[pattern]
+
+
+@kernel((*_OPERANDS, writes("float64", 3)))
+def _project(
+    own: Indices, i: Indices, j: Indices, values: Floats, left: Floats, right: Floats, out: Floats
+) -> None:
+    for entry in range(len(values)):
+        target, first, second = out[own[entry]], left[i[entry]], right[j[entry]]
+        for row in range(len(first)):
+            weight = values[entry] * first[row]
+            for column in range(len(second)):
+                target[row, column] += weight * second[column]
