@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from msc_dbscan import InputSummary, Parameters, Result, cluster
+from msc_dbscan import InputSummary, InvalidTensorError, Parameters, Result, cluster
+from msc_service.formats.errors import attach_notes
 from msc_service.formats.tensor import LabelledTensor
 
 
@@ -16,9 +17,13 @@ def analyse(
     progress: Callable[[float, str], None] | None = None,
 ) -> Result:
     """Run `cluster`, and add the names and the account of how the file was read."""
-    result = cluster(
-        tensor.values, **dict(parameters), threads=threads, client=client, progress=progress
-    )
+    try:
+        result = cluster(
+            tensor.values, **dict(parameters), threads=threads, client=client, progress=progress
+        )
+    except InvalidTensorError as error:
+        attach_notes(error, tensor.notes)
+        raise
     summary = InputSummary(
         format=tensor.format,
         variable=tensor.variable,

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from msc_service.formats.errors import FormatError
+from msc_service.formats.errors import Choice, FormatError
 from msc_service.formats.limits import ReadLimits
 from msc_service.formats.options import ReadOptions
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from msc_service.formats.tensor import LabelledTensor, StoredArray
 
 __all__ = [
+    "Choice",
     "FormatError",
     "LabelledTensor",
     "ReadLimits",

@@ -1,8 +1,10 @@
 """The error of a file that cannot be read, and the wording that readers share."""
 
 import errno
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
 from typing import Literal
 
 from msc_dbscan._errors import MSCError, extra_advice
@@ -26,22 +28,62 @@ Code = Literal[
 
 _EXTRA_OF_MODULE = {
     "h5py": "hdf5",
-    "polars": "tables",
+    "nibabel": "images",
+    "tifffile": "images",
+    "rdata": "r",
     "fsspec": "remote",
     "numcodecs": "remote",
     "s3fs": "remote",
     "zarr": "remote",
 }
 _FAULTS_OF_THE_MACHINE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EMFILE)
+_MAX_CHOICES = 20
+_NOTES_LEAD_IN = " How the file was read:"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One answer to a reader's question."""
+
+    label: str
+    options: Mapping[str, str]
+    """Added to the options already given, as they would be typed."""
+
+    def __str__(self) -> str:
+        return " and ".join(f"{name}={value}" for name, value in self.options.items())
 
 
 class FormatError(MSCError, ValueError):
-    """A file or a source does not give a three-way tensor."""
+    """A file or a source does not give a three-way tensor.
+
+    `notes` are the choices that the reader had made by then. Where the error is a question,
+    `choices` are its answers.
+    """
 
     code = "invalid_file"
 
-    def __init__(self, detail: str, *, code: Code = "invalid_file") -> None:
+    def __init__(
+        self,
+        detail: str,
+        *,
+        code: Code = "invalid_file",
+        notes: Iterable[str] = (),
+        choices: Iterable[Choice] = (),
+    ) -> None:
         super().__init__(detail, code=code)
+        self.notes = tuple(notes)
+        self.choices = tuple(islice(choices, _MAX_CHOICES))
+
+
+def attach_notes(error: MSCError, notes: Iterable[str]) -> None:
+    """Put the reader's notes on an error: in `notes`, and in the text, which is all some show."""
+    known: tuple[str, ...] = getattr(error, "notes", ())
+    notes = tuple(dict.fromkeys((*notes, *known)))
+    vars(error)["notes"] = notes
+    if unsaid := [note for note in notes if note not in error.detail]:
+        lead_in = "" if _NOTES_LEAD_IN in error.detail else _NOTES_LEAD_IN
+        error.detail += f"{lead_in} {' '.join(unsaid)}"
+        error.args = (error.detail,)
 
 
 @contextmanager

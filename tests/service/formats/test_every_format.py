@@ -117,21 +117,19 @@ def test_an_option_that_does_not_apply_is_reported(read, contents):
 
 
 def test_the_options_load_without_numpy_and_a_missing_extra_is_named(tmp_path, contents):
-    for name in ("x.h5", "x.csv", "x.zarr.zip"):
+    for name in ("x.h5", "x.zarr.zip"):
         (tmp_path / name).write_bytes(contents[name])
     script = """
 import pathlib, sys
 import msc_service.formats.options
 assert "numpy" not in sys.modules
-sys.modules.update(h5py=None, polars=None, zarr=None)
+sys.modules.update(h5py=None, zarr=None)
 from msc_service.formats import FormatError, read_tensor
-for name in ("x.h5", "x.csv", "x.zarr.zip"):
+for name in ("x.h5", "x.zarr.zip"):
     try:
         read_tensor(pathlib.Path(name), scratch=pathlib.Path())
     except FormatError as error:
         print(error.code, error.detail.split("pip install ")[1].split(",")[0])
 """
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert output.splitlines() == [
-        f"missing_extra '.[{extra}]'" for extra in ("hdf5", "tables", "remote")
-    ]
+    assert output.splitlines() == [f"missing_extra '.[{extra}]'" for extra in ("hdf5", "remote")]

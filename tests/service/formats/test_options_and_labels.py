@@ -22,6 +22,13 @@ def test_every_option_can_be_text_and_survives_json():
         "decimal": ",",
         "date_format": "%d/%m/%Y",
         "header_row": "3",
+        "select": "level:850,3:0",
+        "bin": "time:month,t:0.5",
+        "shared_axes": "i,j",
+        "na_values": "-1,absent",
+        "fold": "12, 8, 6, f",
+        "sheet": "1",
+        "valid_range": "ignore",
     }
     assert set(text) == set(ReadOptions.model_fields)
     options = ReadOptions.parse(text)
@@ -41,7 +48,12 @@ def test_every_option_can_be_text_and_survives_json():
         ("date_format", "dd/mm/yyyy"),
         ("date_format", "%d %d"),
         ("aggregate", "mode"),
-        ("sheet", "1"),
+        ("select", "level"),
+        ("bin", "time:fortnight"),
+        ("bin", "t:0"),
+        ("shared_axes", "i"),
+        ("fold", "12,8,6"),
+        ("colour", "1"),
     ],
 )
 def test_a_bad_option_is_named(name, value):
