@@ -19,6 +19,18 @@ Schema = dict[str, Any]
 _FILE = {"type": "string", "format": "binary", "description": "The tensor, in any known format."}
 _CELL = {"type": ["number", "null"]}
 
+# A result is sent as it was stored, so only the fields that the first release wrote are certain.
+_ALWAYS_STORED = {
+    "Result": "shape parameters version timings modes triclusters warnings missing_cells input",
+    "Mode": "axis name slice_names labels clusters diagnostics",
+    "Cluster": "indices names mean_similarity",
+    "Tricluster": "indices mean rmse strength p_value",
+    "Diagnostics": "eigenvalues marginals msc_indices epsilon gap spread bound radius "
+    "hypothesis_holds",
+    "InputSummary": "format variable shape missing_cells notes",
+    "ResultWarning": "code message",
+}
+
 
 def _list_of(items: Schema, length: int | None = None) -> Schema:
     bounds = {} if length is None else {"minItems": length, "maxItems": length}
@@ -45,8 +57,11 @@ def build_document(app: FastAPI) -> Schema:
     for path in document["paths"].values():
         for operation in path.values():
             _correct(operation)
+    schemas = document["components"]["schemas"]
     for unused in ("HTTPValidationError", "ValidationError"):
-        document["components"]["schemas"].pop(unused, None)
+        schemas.pop(unused, None)
+    for name, fields in _ALWAYS_STORED.items():
+        schemas[name]["required"] = fields.split()
     return document
 
 
