@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 import sys
 from contextvars import ContextVar
 from datetime import UTC, datetime
@@ -9,6 +10,12 @@ from datetime import UTC, datetime
 from msc_service.settings import Settings
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+traceparent: ContextVar[str | None] = ContextVar("traceparent", default=None)
+
+# W3C Trace Context. Ids of all zeros and the version ff are invalid.
+_TRACEPARENT = re.compile(
+    r"(?!ff)[0-9a-f]{2}-(?!0{32})[0-9a-f]{32}-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}"
+)
 
 # Whatever else a record holds was passed as `extra`.
 _BUILT_IN_FIELDS = {*vars(logging.makeLogRecord({})), "message", "color_message"}
@@ -27,10 +34,17 @@ def configure_logging(settings: Settings) -> None:
     logging.captureWarnings(True)
 
 
+def valid_traceparent(header: str | None) -> str | None:
+    """A malformed header is ignored, as the standard asks."""
+    return header if header and _TRACEPARENT.fullmatch(header) else None
+
+
 def _context(record: logging.LogRecord) -> dict[str, object]:
-    fields = {"request_id": request_id.get()} | {
+    fields = {"request_id": request_id.get(), "traceparent": traceparent.get()} | {
         name: value for name, value in vars(record).items() if name not in _BUILT_IN_FIELDS
     }
+    if trace := fields["traceparent"]:
+        fields["trace_id"] = trace.split("-")[1]
     return {name: value for name, value in fields.items() if value is not None}
 
 

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import os
 import resource
 import socket
 from contextlib import suppress
@@ -13,7 +14,7 @@ from msc_service.jobs.job import ServiceError
 from msc_service.jobs.store.directory import DataDirectory
 from msc_service.jobs.workers.process import start_template
 from msc_service.logs import configure_logging
-from msc_service.settings import Settings
+from msc_service.settings import Settings, environment_warnings
 
 logger = logging.getLogger(__name__)
 
@@ -63,6 +64,8 @@ def announce(settings: Settings, host: str, port: int, data_dir: Path) -> None:
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     fields = {"version": __version__, "port": port, "data_dir": str(data_dir)}
     logger.info("Listening on %s", url, extra=fields)
+    for warning in environment_warnings(settings, os.environ):
+        logger.warning(warning)
     if not settings.api_keys and not is_loopback(host):
         logger.warning(
             "Listening beyond this machine with no API keys: anyone who can reach the port can "

@@ -1,10 +1,23 @@
 """Everything an operator can set. Each field is also an environment variable, `MSC_<NAME>`."""
 
+import base64
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
+from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ByteSize, Field, SecretStr, TypeAdapter, field_validator
+from pydantic import (
+    BeforeValidator,
+    ByteSize,
+    Field,
+    SecretStr,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from msc_service.formats import ReadLimits
@@ -12,6 +25,15 @@ from msc_service.formats import ReadLimits
 _READING = ReadLimits()
 MIB = 2**20
 GIB = 2**30
+
+SECRETS = ("api_keys", "database_url", "webhook_secret")
+"""The settings that processes which read users' files are not given."""
+
+_CLIENT_VARIABLES = ("MSC_URL", "MSC_API_KEY")
+# What Kubernetes and Docker links set for a service whose name begins with "msc".
+_SERVICE_LINK = re.compile(r"MSC_(\w+_)?(SERVICE_HOST|SERVICE_PORT\w*|PORT_\d+_(TCP|UDP|SCTP)\w*)")
+_SECRET_RECIPE = "Make one with: echo whsec_$(openssl rand -base64 32)"
+_LINK_ADDRESS = ("tcp://", "udp://", "sctp://")
 
 
 def _parse_size(value: Any) -> Any:
@@ -42,7 +64,24 @@ class Settings(BaseSettings):
         default=Path("msc-data"), description="Where jobs, inputs and results are kept."
     )
     workers: int | None = Field(
-        default=None, ge=1, description="How many jobs run at once. By default, one a core."
+        default=None,
+        ge=0,
+        description="How many jobs run at once. By default, one a core; 0 only answers requests.",
+    )
+    root_path: str = Field(
+        default="", description="The path prefix, such as /msc, under which a proxy serves it."
+    )
+    probe_port: int | None = Field(
+        default=None, ge=0, le=65535, description="Where `worker` answers probes and /metrics."
+    )
+    database_url: SecretStr | None = Field(
+        default=None, description="A PostgreSQL database for the jobs, in place of SQLite."
+    )
+    storage_url: str | None = Field(
+        default=None, description="A bucket or a shared folder for inputs, results and plots."
+    )
+    lease_seconds: Seconds = Field(
+        default=15, ge=1, description="How long a silent worker keeps its job, on PostgreSQL."
     )
     log_level: Literal["debug", "info", "warning", "error"] = Field(
         default="info", description="The least severe level that is logged."
@@ -60,6 +99,15 @@ class Settings(BaseSettings):
     source_roots: Annotated[tuple[str, ...], NoDecode] = Field(
         default=(), description="Comma-separated prefixes under which a `source` may lie."
     )
+    output_roots: Annotated[tuple[str, ...], NoDecode] = Field(
+        default=(), description="Comma-separated prefixes under which an `output` may lie."
+    )
+    webhook_roots: Annotated[tuple[str, ...], NoDecode] = Field(
+        default=(), description="Comma-separated prefixes under which a `webhook` may lie."
+    )
+    webhook_secret: SecretStr | None = Field(
+        default=None, description="The key that signs webhooks: whsec_, then base64."
+    )
 
     max_upload_bytes: Bytes = Field(
         default=16 * GIB, ge=1, description="The largest request body, or source fetched whole."
@@ -75,6 +123,9 @@ class Settings(BaseSettings):
     max_cells: int = Field(
         default=_READING.max_cells, ge=1, description="The most cells in a tensor."
     )
+    max_entries: int = Field(
+        default=10**8, ge=1, description="The most entries in a sparse tensor."
+    )
     max_axis_length: int = Field(
         default=_READING.max_axis_length, ge=1, description="The longest axis."
     )
@@ -83,6 +134,9 @@ class Settings(BaseSettings):
     )
     max_queued: int = Field(
         default=10_000, ge=1, description="The most jobs queued or being uploaded."
+    )
+    max_queued_per_key: int | None = Field(
+        default=None, ge=1, description="The most jobs that one API key has queued or uploading."
     )
     max_waiting: int = Field(default=500, ge=0, description="The most requests held by `wait`.")
     max_wait_seconds: Seconds = Field(
@@ -129,7 +183,60 @@ class Settings(BaseSettings):
         """The limits that the file readers enforce."""
         return ReadLimits(**{limit.name: getattr(self, limit.name) for limit in fields(ReadLimits)})
 
-    @field_validator("api_keys", "allowed_hosts", "source_roots", mode="before")
+    @property
+    def webhook_key(self) -> bytes:
+        """The bytes that `webhook_secret` spells."""
+        return _decode_secret(self.webhook_secret) if self.webhook_secret else b""
+
+    def without_secrets(self) -> Self:
+        return self.model_copy(update={name: _default(name) for name in SECRETS})
+
+    @field_validator("port", "probe_port", mode="before")
+    @classmethod
+    def _ignore_service_links(cls, value: Any, info: ValidationInfo) -> Any:
+        is_link = isinstance(value, str) and value.startswith(_LINK_ADDRESS)
+        return _default(str(info.field_name)) if is_link else value
+
+    @field_validator("root_path")
+    @classmethod
+    def _check_root_path(cls, path: str) -> str:
+        parts = [part for part in path.split("/") if part]
+        if not all(
+            re.fullmatch(r"[\w.~@+-]+", part, re.ASCII) and part.strip(".") for part in parts
+        ):
+            raise ValueError("give only a path, such as /msc or /tools/msc")
+        return "".join(f"/{part}" for part in parts)
+
+    @field_validator("database_url")
+    @classmethod
+    def _check_database_url(cls, url: SecretStr | None) -> SecretStr | None:
+        if url and not re.match(r"postgres(ql)?(\+\w+)?://", url.get_secret_value()):
+            raise ValueError("give postgresql://user:password@host/database, or nothing for SQLite")
+        return url
+
+    @field_validator("webhook_roots")
+    @classmethod
+    def _check_webhook_roots(cls, roots: tuple[str, ...]) -> tuple[str, ...]:
+        if not all(root.lower().startswith(("http://", "https://")) for root in roots):
+            raise ValueError("each must begin with https:// or http://")
+        return roots
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _check_webhook_secret(cls, secret: SecretStr | None) -> SecretStr | None:
+        if secret is not None and not _decode_secret(secret):
+            raise ValueError(f"it must be base64, after an optional whsec_. {_SECRET_RECIPE}")
+        return secret
+
+    @model_validator(mode="after")
+    def _check_webhooks_can_be_signed(self) -> Self:
+        if self.webhook_roots and self.webhook_secret is None:
+            raise ValueError(f"MSC_WEBHOOK_ROOTS needs MSC_WEBHOOK_SECRET. {_SECRET_RECIPE}")
+        return self
+
+    @field_validator(
+        "api_keys", "allowed_hosts", "source_roots", "output_roots", "webhook_roots", mode="before"
+    )
     @classmethod
     def _split_commas(cls, value: Any) -> Any:
         if not isinstance(value, str):
@@ -152,3 +259,38 @@ class Settings(BaseSettings):
     @classmethod
     def _ignore_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value
+
+
+def _default(name: str) -> Any:
+    return Settings.model_fields[name].default
+
+
+def _decode_secret(secret: SecretStr) -> bytes:
+    """Empty where it is not base64."""
+    text = secret.get_secret_value().strip().removeprefix("whsec_").rstrip("=")
+    try:
+        return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+    except ValueError:
+        return b""
+
+
+def environment_warnings(settings: Settings, environment: Mapping[str, str]) -> Iterator[str]:
+    """A sentence for each MSC_ variable that does not do what whoever set it may think."""
+    known = [name.upper() for name in Settings.model_fields]
+    for name, value in sorted(environment.items()):
+        name = name.upper()
+        if not name.startswith("MSC_") or not value:
+            continue
+        if name == "MSC_API_KEY" and not settings.api_keys:
+            yield (
+                "MSC_API_KEY is set, but only the client reads it. The service asks for no key "
+                "and is open to all who can reach it. To require keys, set MSC_API_KEYS."
+            )
+        is_link = _SERVICE_LINK.fullmatch(name) or (
+            name.endswith("_PORT") and value.startswith(_LINK_ADDRESS)
+        )
+        # Without the prefix, which would make every name resemble every other.
+        short = name.removeprefix("MSC_")
+        if not (short in known or name in _CLIENT_VARIABLES or is_link):
+            nearest = get_close_matches(short, known, n=1, cutoff=0)[0]
+            yield f"{name} is not a setting, and has no effect. The nearest is MSC_{nearest}."

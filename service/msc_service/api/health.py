@@ -12,12 +12,14 @@ from msc_service.jobs.job import ServiceError
 router = APIRouter(tags=["operations"])
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def get_health() -> Health:
     """Whether the web process is alive."""
     return Health(status="ok", version=__version__)
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
 async def get_readiness(service: Service) -> Health:
     """Whether the workers are warm, and the service is not shutting down."""

@@ -67,7 +67,7 @@ class WorkerProcess:
         """Start a process, and wait until it is warm."""
         ours, theirs = socket.socketpair()
         with theirs:
-            arguments = (theirs, settings.model_copy(update={"api_keys": ()}))
+            arguments = (theirs, settings.without_secrets())
             process = _CONTEXT.Process(target=child.serve_calls, args=arguments, daemon=True)
             try:
                 await asyncio.get_running_loop().run_in_executor(_STARTER, process.start)

@@ -95,7 +95,7 @@ def run_job(
         stack.callback(setattr, tempfile, "tempdir", tempfile.tempdir)
         tempfile.tempdir = str(scratch)
         client = None
-        if dask is not None and not isinstance(tensor.values, np.ndarray):
+        if dask is not None and tensor.is_stored:
             from msc_dbscan.distributed import connect
 
             report_progress(_MARGIN, "connecting", at_once=True)
