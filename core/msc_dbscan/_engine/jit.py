@@ -1,9 +1,17 @@
-"""How the numerical kernels are compiled."""
+"""How the numerical kernels are compiled, and cached on disk."""
 
-from collections.abc import Callable
+import linecache
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial, update_wrapper
+from hashlib import sha256
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from numba import njit, types
+
+from msc_dbscan._version import __version__
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -13,6 +21,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
 }
+_KERNELS: list["_Lazy"] = []
+_LOCK = threading.RLock()
 
 
 def reads(dtype: str, ndim: int, layout: str = "C") -> Any:
@@ -31,19 +41,72 @@ BOOL = types.boolean
 
 
 def kernel(*signatures: tuple[Any, ...]) -> Callable[[Kernel], Kernel]:
-    """Compile a function that runs without the GIL, and cache it on disk.
+    """Make a function one that is compiled, and runs without the GIL.
 
-    With `signatures` it is compiled on import and never again, so no input can make a job wait
-    for the compiler. Without, it is a helper of such a function.
+    With `signatures` it is compiled for those alone, on its first call or by `compile_all`, and
+    cached on disk. Without, it is a helper of such a function.
     """
 
-    def compile_function(function: Kernel) -> Kernel:
-        if not signatures:
-            return cast(Kernel, njit(**_OPTIONS)(function))
-        try:
-            return cast(Kernel, njit(list(signatures), cache=True, **_OPTIONS)(function))
-        except (RuntimeError, OSError):
-            # No cache directory can be written: slower to start, but it works.
-            return cast(Kernel, njit(list(signatures), **_OPTIONS)(function))
+    def decorate(function: Kernel) -> Kernel:
+        if signatures:
+            return cast(Kernel, _Lazy(function, signatures))
+        return cast(Kernel, njit(**_OPTIONS)(function))
 
-    return compile_function
+    return decorate
+
+
+def compile_all() -> None:
+    """Load or compile every kernel imported so far, so that no input can make a job wait."""
+    for each in _KERNELS:
+        each.compiled()
+
+
+class _Lazy:
+    def __init__(self, function: Callable[..., Any], signatures: Sequence[tuple[Any, ...]]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self._signatures = function, list(signatures)
+        self._compiled: Any = None
+        _KERNELS.append(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self.compiled())(*arguments)
+
+    def compiled(self) -> Any:
+        with _LOCK:
+            self._compiled = self._compiled or _compile(self.py_func, self._signatures)
+        return self._compiled
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets another kernel call this one."""
+        return self.compiled()._numba_type_
+
+
+def _compile(function: Any, signatures: list[tuple[Any, ...]]) -> Any:
+    # Numba names its files after the function, and watches only the date of the function's file.
+    recipe = f"{__version__} {_OPTIONS} {_ingredients(function)}"
+    digest = sha256(recipe.encode()).hexdigest()[:16]
+    function.__qualname__ = f"{function.__name__}_{digest}"
+    cached = partial(njit, cache=True, **_OPTIONS)
+    # Damaged files raise whatever unpickling them happens to.
+    with suppress(Exception):
+        return cached(signatures)(function)
+    with suppress(Exception):
+        for path in Path(cached()(function).stats.cache_path).glob(f"*{function.__qualname__}*"):
+            path.unlink(missing_ok=True)
+        return cached(signatures)(function)
+    # No cache can be written: slower to start, but it works. A fault in the kernel is raised here.
+    return njit(signatures, **_OPTIONS)(function)
+
+
+def _ingredients(function: Any) -> list[Any]:
+    """The source of a function, and of the kernels and constants that it names."""
+    found: list[Any] = [linecache.getlines(function.__code__.co_filename, function.__globals__)]
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if isinstance(value, int | float):
+            found.append(value)
+        # Kernels and intrinsics wrap a function.
+        elif (inner := getattr(value, "__wrapped__", function)) is not function:
+            found += _ingredients(inner)
+    return found
