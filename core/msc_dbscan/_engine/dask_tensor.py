@@ -134,14 +134,13 @@ class _Visit:
 
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
-    decode: Decoder | None
+    decode: Decoder
     sampled_shape: tuple[int, int, int] | None
 
 
 def _visit(chunk: NDArray[Any], spans: Spans, visit: _Visit) -> tuple[Any, Any]:
     with single_threaded_blas:
-        tile = visit.decode(chunk, spans) if visit.decode else chunk
-        answer = visit.function(tile, spans, *visit.arguments)
+        answer = visit.function(visit.decode(chunk, spans), spans, *visit.arguments)
     if visit.sampled_shape is None:
         return answer, None
     coordinates = sample_coordinates(visit.sampled_shape)
@@ -225,13 +224,13 @@ class DaskTensor(Tensor):
             self._client.persist(codes), None, self._client, self.threads, self.progress
         )
 
-    def sample(self) -> Floats:
+    def _stored_sample(self) -> Floats:
         if not self._sample:
             for _ in self.map(_nothing):
                 pass
         return self._sample[0]
 
-    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+    def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
         tasks, places = [], []
         for spans, chunk in _chunks(self._array):
             parts = {

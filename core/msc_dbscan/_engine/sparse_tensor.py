@@ -15,6 +15,7 @@ from msc_dbscan._engine.progress import Progress
 from msc_dbscan._engine.tensor import (
     Answer,
     Decoder,
+    Decoders,
     Floats,
     Indices,
     Spans,
@@ -54,7 +55,7 @@ class SparseTensor(Tensor):
         def visit(piece: Piece) -> Answer:
             spans, places, tile = piece
             tile = replace(tile, values=self._values[places])
-            return function(self._decode(tile, spans) if self._decode else tile, spans, *arguments)
+            return function(self._decode(tile, spans), spans, *arguments)
 
         tiling = self._tiling(min({0, 1, 2} - set(whole), default=None))
         for (spans, _, _), answer in zip(tiling, self.threads.map(visit, tiling), strict=True):
@@ -64,10 +65,10 @@ class SparseTensor(Tensor):
     def encoded(self, encode: Decoder) -> "SparseTensor":
         values = np.concatenate([tile.values for _, tile in self.map(encode)])
         codes = copy(self)
-        codes._values, codes._decode = values, None
+        codes._values, codes._decode = values, Decoders()
         return codes
 
-    def sample(self) -> Floats:
+    def _stored_sample(self) -> Floats:
         i, j, k = sample_coordinates(self.shape)
         if not self.stored_cells:
             return np.zeros(len(i))
@@ -80,7 +81,7 @@ class SparseTensor(Tensor):
         stored = (fibres[found] == wanted) & (self._indices[2][found] == k)
         return np.where(stored, self._values[found], 0.0).astype(np.float64)
 
-    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+    def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
         return [self._block(selection) for selection in selections]
 
     def _block(self, selection: Sequence[Indices]) -> Floats:

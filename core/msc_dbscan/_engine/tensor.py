@@ -4,6 +4,7 @@ import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
 from typing import Any, Self, TypeVar
@@ -20,6 +21,8 @@ Indices = NDArray[np.intp]
 Spans = tuple[slice, ...]
 Decoder = Callable[[Any, Spans], Any]
 """From a tile and its spans to a tile of the same kind."""
+CellFunction = Callable[[NDArray[Any], tuple[Indices, ...]], NDArray[Any]]
+"""From values, and their three indices, which broadcast against them, to new values."""
 Answer = TypeVar("Answer")
 
 SAMPLE_CELLS = 1 << 14
@@ -59,6 +62,35 @@ def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, Indices, I
     return first, second, third
 
 
+@dataclass(frozen=True)
+class _Cellwise:
+    function: CellFunction
+
+    def __call__(self, tile: Any, spans: Spans) -> Any:
+        from msc_dbscan._engine.tiles import cells, with_values  # They build on this module.
+
+        return with_values(tile, self.function(*cells(tile, spans)))
+
+
+@dataclass(frozen=True)
+class Decoders:
+    """What lies between the stored cells and a view's, in order."""
+
+    steps: tuple[Decoder, ...] = ()
+
+    def __call__(self, tile: Any, spans: Spans) -> Any:
+        for step in self.steps:
+            tile = step(tile, spans)
+        return tile
+
+    def of_cells(self, values: Floats, indices: tuple[Indices, ...]) -> Floats:
+        for step in self.steps:
+            if not isinstance(step, _Cellwise):
+                raise TypeError("A view that is decoded by tiles can only be read by passes.")
+            values = as_floats(step.function(values, indices))
+        return values
+
+
 class Tensor(ABC):
     """The operations that the methods need, which each engine provides."""
 
@@ -70,16 +102,29 @@ class Tensor(ABC):
         self.size = self.stored_cells = prod(self.shape)
         self.threads = threads
         self.progress = progress
-        self._decode: Decoder | None = None
+        self._decode = Decoders()
 
     def decoded(self, decode: Decoder) -> Self:
-        """A view whose tiles are `decode(stored tile, spans)`, computed whenever they are read.
+        """A view for passes, whose tiles are `decode(tile, spans)`, computed whenever read.
 
-        It replaces this tensor's own decoder. On a sparse tensor it must leave 0 as 0.
+        On a sparse tensor it must leave 0 as 0.
         """
         view = copy(self)
-        view._decode = decode
+        view._decode = Decoders((*self._decode.steps, decode))
         return view
+
+    def cellwise(self, function: CellFunction) -> Self:
+        """A view whose cells are `function(values, (i, j, k))`, in `sample` and `blocks` too."""
+        return self.decoded(_Cellwise(function))
+
+    def sample(self) -> Floats:
+        """The values at `sample_coordinates(self.shape)`."""
+        return self._decode.of_cells(self._stored_sample(), sample_coordinates(self.shape))
+
+    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+        """The values of small sub-cubes, each given by three ascending index arrays."""
+        stored = zip(self._stored_blocks(selections), selections, strict=True)
+        return [self._decode.of_cells(block, np.ix_(*selection)) for block, selection in stored]
 
     @abstractmethod
     def map(
@@ -95,12 +140,10 @@ class Tensor(ABC):
         """A stored tensor of one byte a cell, whose tiles are `encode(tile, spans)`."""
 
     @abstractmethod
-    def sample(self) -> Floats:
-        """The stored values at `sample_coordinates(self.shape)`."""
+    def _stored_sample(self) -> Floats: ...
 
     @abstractmethod
-    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
-        """The stored values of small sub-cubes, each given by three ascending index arrays."""
+    def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]: ...
 
 
 class LocalTensor(Tensor):
@@ -117,8 +160,7 @@ class LocalTensor(Tensor):
         self, function: Callable[..., Answer], *arguments: Any, whole: tuple[int, ...] = ()
     ) -> Iterator[tuple[Spans, Answer]]:
         def visit(spans: Spans) -> Answer:
-            tile = self._array[spans]
-            return function(self._decode(tile, spans) if self._decode else tile, spans, *arguments)
+            return function(self._decode(self._array[spans], spans), spans, *arguments)
 
         if whole not in self._tilings:
             self._tilings[whole] = self._tiles(whole)
@@ -133,12 +175,12 @@ class LocalTensor(Tensor):
             codes[spans] = tile
         return LocalTensor(codes, self.threads, self.progress)
 
-    def sample(self) -> Floats:
+    def _stored_sample(self) -> Floats:
         if self.size <= SAMPLE_CELLS:
             return as_floats(self._array).reshape(-1)
         return as_floats(self._array[sample_coordinates(self.shape)])
 
-    def blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
+    def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
         return [as_floats(sub_cube(self._array, selection)) for selection in selections]
 
     def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:

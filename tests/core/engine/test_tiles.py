@@ -95,3 +95,13 @@ def test_pydata_arrays_are_sparse_unless_their_absent_cells_are_not_zero():
     assert np.array_equal(opened.blocks([SELECTION])[0], DENSE[np.ix_(*SELECTION)])
     with pytest.raises(InvalidTensorError, match="fill_value"):
         open_tensor(sparse.COO.from_numpy(DENSE, fill_value=np.nan))
+
+
+def test_views_compose_in_passes_samples_and_blocks(opened):
+    view = opened.cellwise(lambda values, at: values * at[1]).cellwise(lambda values, _: values**2)
+    expected = (DENSE * np.arange(SHAPE[1])[:, None]) ** 2
+
+    sums = algebra.slice_sums(view, lambda tile, _: tiles.tile_sums(tile))
+    assert np.allclose(sums[0], expected.sum(axis=(1, 2)))
+    assert np.array_equal(view.sample(), expected[tensor.sample_coordinates(SHAPE)])
+    assert np.array_equal(view.blocks([SELECTION])[0], expected[np.ix_(*SELECTION)])
