@@ -9,6 +9,7 @@ from msc_dbscan import __version__
 from msc_service.api import health, jobs, page, plots
 from msc_service.api.observation import HttpMetrics, ObserveRequests
 from msc_service.api.openapi import build_document
+from msc_service.api.prefix import UnderPrefix
 from msc_service.api.problems import answer_errors_as_problems
 from msc_service.api.security import Gate
 from msc_service.jobs.service import JobService
@@ -25,6 +26,7 @@ def create_app() -> FastAPI:
         title="msc-dbscan",
         version=__version__,
         description=_DESCRIPTION,
+        servers=[{"url": "/"}],
         redoc_url=None,
         static_url="/docs/assets",
         # Swagger UI would otherwise send the document's address to an online validator.
@@ -46,3 +48,6 @@ def attach(app: FastAPI, service: JobService) -> None:
     app.state.service = service
     app.state.gate = Gate(service.settings)
     app.state.http_metrics = HttpMetrics(service.metrics.registry)
+    if prefix := service.settings.root_path:
+        app.servers = [{"url": prefix}]
+        app.add_middleware(UnderPrefix, prefix)

@@ -13,13 +13,20 @@ from msc_service.jobs.service import JobService
 logger = logging.getLogger(__name__)
 
 
+def _is_not_about_upgrades(record: logging.LogRecord) -> bool:
+    """To decline an upgrade is no fault, but Uvicorn warns twice each time."""
+    return not str(record.msg).startswith(("Unsupported upgrade", "No supported WebSocket"))
+
+
 class Listener(uvicorn.Server):
     def __init__(self, service: JobService) -> None:
         app = create_app()
         attach(app, service)
         config = uvicorn.Config(
             app,
-            http="httptools",
+            # httptools drops the body of a request that offers an upgrade, as Java's HttpClient
+            # and curl --http2 do.
+            http="h11",
             ws="none",
             lifespan="off",
             log_config=None,
@@ -29,6 +36,7 @@ class Listener(uvicorn.Server):
             timeout_keep_alive=75,
             timeout_graceful_shutdown=3,
         )
+        logging.getLogger("uvicorn.error").addFilter(_is_not_about_upgrades)
         super().__init__(config)
         self._service = service
 

@@ -12,8 +12,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from msc_service import logs
 from msc_service.api.problems import Problem
-from msc_service.jobs.job import job_not_found
-from msc_service.jobs.service import JobService
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +45,8 @@ class ObserveRequests:
         if scope["type"] != "http":
             await self._app(scope, receive, send)
             return
-        offered = Headers(scope=scope).get("x-request-id", "")
+        asked = Headers(scope=scope)
+        offered = asked.get("x-request-id", "")
         request_id = offered if _USABLE_ID.fullmatch(offered) else secrets.token_hex(8)
         status = None
 
@@ -58,11 +57,12 @@ class ObserveRequests:
                 headers = MutableHeaders(scope=message)
                 headers["X-Request-Id"] = request_id
                 headers.setdefault("X-Content-Type-Options", "nosniff")
-                if scope["path"].startswith("/v1/"):
+                if scope["path"].startswith(f"{scope['root_path']}/v1/"):
                     headers.setdefault("Cache-Control", "no-store")
             await send(message)
 
         token = logs.request_id.set(request_id)
+        trace = logs.traceparent.set(logs.valid_traceparent(asked.get("traceparent")))
         started = time.perf_counter()
         try:
             await self._app(scope, receive, send_marked)
@@ -72,6 +72,7 @@ class ObserveRequests:
             await _explain_failure(scope, request_id).response()(scope, receive, send_marked)
         finally:
             _record(scope, status, time.perf_counter() - started)
+            logs.traceparent.reset(trace)
             logs.request_id.reset(token)
 
 
@@ -81,12 +82,7 @@ def _job_id(scope: Scope) -> str | None:
 
 
 def _explain_failure(scope: Scope, request_id: str) -> Problem:
-    service: JobService = scope["app"].state.service
-    if (job_id := _job_id(scope)) and service.store.get(job_id) is None:
-        # The job was deleted, or expired, while the route was reading its files.
-        gone = job_not_found()
-        return Problem.of(gone.code, gone.detail)
-    logger.exception("Request hit an unexpected error", extra={"job_id": job_id})
+    logger.exception("Request hit an unexpected error", extra={"job_id": _job_id(scope)})
     return Problem.of(
         "internal_error",
         f"The service hit an unexpected error. Its log has the details under {request_id}: "

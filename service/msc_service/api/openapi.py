@@ -51,7 +51,11 @@ _TENSOR_FIELDS = {
 
 def build_document(app: FastAPI) -> Schema:
     document = get_openapi(
-        title=app.title, version=app.version, description=app.description, routes=app.routes
+        title=app.title,
+        version=app.version,
+        description=app.description,
+        routes=app.routes,
+        servers=app.servers,
     )
     _describe_submission(document)
     for path in document["paths"].values():

@@ -1,6 +1,6 @@
 """Every error as an RFC 9457 problem, with a stable code."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
 from msc_dbscan import MSCError
+from msc_service.formats import Choice
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -18,7 +19,13 @@ MEDIA_TYPE = "application/problem+json"
 _CODES_BY_STATUS = {
     400: ("malformed_body", "upload_interrupted"),
     401: ("unauthorized",),
-    403: ("foreign_origin", "foreign_host", "source_not_allowed"),
+    403: (
+        "foreign_origin",
+        "foreign_host",
+        "source_not_allowed",
+        "webhook_not_allowed",
+        "output_not_allowed",
+    ),
     404: ("job_not_found", "not_found"),
     405: ("method_not_allowed",),
     408: ("upload_stalled",),
@@ -27,8 +34,14 @@ _CODES_BY_STATUS = {
     415: ("unsupported_format", "unsupported_encoding"),
     429: ("queue_full", "too_many_waiting"),
     500: ("internal_error", "worker_lost", "out_of_memory", "interrupted"),
-    502: ("dask_unreachable", "dask_no_workers", "dask_cannot_read", "dask_failed"),
-    503: ("not_ready", "shutting_down"),
+    502: (
+        "dask_unreachable",
+        "dask_no_workers",
+        "dask_cannot_read",
+        "dask_failed",
+        "output_unwritable",
+    ),
+    503: ("not_ready", "shutting_down", "database_unavailable", "storage_unavailable"),
     504: ("timed_out",),
     507: ("disk_full",),
 }
@@ -41,7 +54,7 @@ _HEADERS = {
 _MEANINGS = {
     400: "The body is not what its Content-Type says.",
     401: "The API key is missing or wrong.",
-    403: "The request comes from a foreign web page, or names a source that is not allowed.",
+    403: "The request comes from a foreign web page, or names a location that is not allowed.",
     404: "There is no such job under this API key.",
     408: "The upload sent nothing for too long.",
     409: "The job is not in a state that allows this.",
@@ -49,7 +62,8 @@ _MEANINGS = {
     415: "The file's format, or the body's encoding, is not supported.",
     422: "A parameter or the tensor is not valid.",
     429: "The service is at a limit. Try again after Retry-After.",
-    503: "The service is starting or stopping. Try again after Retry-After.",
+    503: "The service is starting or stopping, or its database or storage is away. Try again "
+    "after Retry-After.",
     507: "The service's disk is full.",
 }
 
@@ -68,16 +82,36 @@ class Problem(BaseModel):
     """Stable, for programs."""
     detail: str
     """The cause and the remedy, for people."""
+    notes: list[str] = []
+    """How the file had been read by then."""
+    choices: list[Choice] = []
+    """Where the file can be read in several ways, the options that select each."""
 
     @classmethod
-    def of(cls, code: str, detail: str) -> "Problem":
+    def of(
+        cls, code: str, detail: str, notes: Sequence[str] = (), choices: Sequence[Choice] = ()
+    ) -> "Problem":
         status = _STATUS.get(code, 422)
-        printable = detail.encode(errors="replace").decode()
-        return cls(title=HTTPStatus(status).phrase, status=status, code=code, detail=printable)
+        return cls(
+            title=HTTPStatus(status).phrase,
+            status=status,
+            code=code,
+            detail=_encodable(detail),
+            notes=[_encodable(note) for note in notes],
+            choices=[
+                Choice(_encodable(it.label), {k: _encodable(v) for k, v in it.options.items()})
+                for it in choices
+            ],
+        )
 
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
         headers = {**_HEADERS.get(self.status, {}), **(headers or {})}
         return Response(self.model_dump_json(), self.status, headers, MEDIA_TYPE)
+
+
+def _encodable(text: str) -> str:
+    """A file's name may hold lone surrogates, which UTF-8 cannot."""
+    return text.encode(errors="replace").decode()
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -97,7 +131,8 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 def answer_errors_as_problems(app: FastAPI) -> None:
     @app.exception_handler(MSCError)
     async def expected(_request: Request, error: MSCError) -> Response:
-        return Problem.of(error.code, error.detail).response()
+        notes, choices = getattr(error, "notes", ()), getattr(error, "choices", ())
+        return Problem.of(error.code, error.detail, notes, choices).response()
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_request: Request, error: RequestValidationError) -> Response:
@@ -132,7 +167,7 @@ def _allowed_methods(request: Request) -> list[str]:
     """The router names only the first route's, though a path may have several routes."""
     return [
         method
-        for method in ("GET", "POST", "DELETE")
+        for method in ("GET", "HEAD", "POST", "DELETE")
         if any(
             route.matches({**request.scope, "method": method})[0] is Match.FULL
             for route in request.app.routes

@@ -7,8 +7,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
-
 from msc_dbscan import Parameters, Result
 from msc_service.cli._parser import given
 from msc_service.cli._progress import progress_bar
@@ -53,7 +51,7 @@ def _read(location: str, scratch: Path, options: ReadOptions, settings: Settings
 def _dask_client(
     tensor: LabelledTensor, settings: Settings, progress: Callable[[float, str], None]
 ) -> AbstractContextManager[Any]:
-    if settings.dask_scheduler is None or isinstance(tensor.values, np.ndarray):
+    if settings.dask_scheduler is None or not tensor.is_stored:
         return nullcontext()
     from msc_dbscan.distributed import connect
 
