@@ -8,7 +8,7 @@ from fastapi_offline import FastAPIOffline
 from msc_dbscan import __version__
 from msc_service.api import health, jobs, page, plots
 from msc_service.api.observation import HttpMetrics, ObserveRequests
-from msc_service.api.openapi import build_document
+from msc_service.api.openapi import build_document, with_blank_form
 from msc_service.api.prefix import UnderPrefix
 from msc_service.api.problems import answer_errors_as_problems
 from msc_service.api.security import Gate
@@ -30,7 +30,11 @@ def create_app() -> FastAPI:
         redoc_url=None,
         static_url="/docs/assets",
         # Swagger UI would otherwise send the document's address to an online validator.
-        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        swagger_ui_parameters={
+            "validatorUrl": None,
+            "tryItOutEnabled": True,
+            "url": "docs/openapi.json",
+        },
         generate_unique_id_function=lambda route: route.name,
     )
     app.include_router(jobs.router)
@@ -40,6 +44,9 @@ def create_app() -> FastAPI:
     app.add_middleware(ObserveRequests)
     answer_errors_as_problems(app)
     app.openapi = cache(partial(build_document, app))  # type: ignore[method-assign]
+    app.add_api_route(
+        "/docs/openapi.json", lambda: with_blank_form(app.openapi()), include_in_schema=False
+    )
     return app
 
 

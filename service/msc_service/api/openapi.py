@@ -1,9 +1,10 @@
 """The OpenAPI document. `python -m msc_service.api` prints it.
 
 The submit route streams its own body, so FastAPI cannot describe it. Its three forms are derived
-here from the models that validate them.
+here from the models that validate them. The rest suits the document to generators of clients.
 """
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from msc_service.api.problems import documented
 Schema = dict[str, Any]
 
 _FILE = {"type": "string", "format": "binary", "description": "The tensor, in any known format."}
+_FILES = _FILE | {"description": "The tensor. Several parts of this name are read as a folder."}
 _CELL = {"type": ["number", "null"]}
 
 # A result is sent as it was stored, so only the fields that the first release wrote are certain.
@@ -66,7 +68,33 @@ def build_document(app: FastAPI) -> Schema:
         schemas.pop(unused, None)
     for name, fields in _ALWAYS_STORED.items():
         schemas[name]["required"] = fields.split()
+        for field in schemas[name]["properties"].values():
+            # Generators of TypeScript take a field with a default for one that is always there.
+            field.pop("default", None)
+    for echoed in ("Parameters", "ReadOptions"):
+        # A later release may add to these, and a generated client must not refuse that.
+        schemas[echoed].pop("additionalProperties")
+    _give_tuples_items(schemas)
     return document
+
+
+def with_blank_form(document: Schema) -> Schema:
+    """The document for Swagger UI, which would fill each field of a form with a made-up value."""
+    document = deepcopy(document)
+    for field in document["components"]["schemas"]["FormSubmission"]["properties"].values():
+        field["example"] = ""
+    return document
+
+
+def _give_tuples_items(node: object) -> None:
+    """Most generators know `items` alone, and make an array without it one of anything."""
+    if isinstance(node, dict):
+        if (places := node.get("prefixItems")) and all(place == places[0] for place in places):
+            node["items"] = node.pop("prefixItems")[0]
+        node = list(node.values())
+    if isinstance(node, list):
+        for child in node:
+            _give_tuples_items(child)
 
 
 def _correct(operation: Schema) -> None:
@@ -77,6 +105,12 @@ def _correct(operation: Schema) -> None:
         # Whether a key is needed is up to the operator.
         operation["security"].append({})
         responses["default"] = documented(500)[500]
+    else:
+        operation["security"] = []
+    content = responses.get("200", {}).get("content", {})
+    if images := [body for kind, body in content.items() if kind.startswith("image/")]:
+        # Some generators know no image types, and would parse the answer as a problem.
+        content["application/octet-stream"] = images[0]
     operation["responses"] = dict(sorted(responses.items()))
     for parameter in operation.get("parameters", ()):
         parameter["schema"] = _without_null(parameter["schema"])
@@ -84,16 +118,14 @@ def _correct(operation: Schema) -> None:
 
 def _describe_submission(document: Schema) -> None:
     fields = {
-        name: schema
+        name: _without_default(schema)
         for model in FIELD_MODELS
         for name, schema in model.model_json_schema()["properties"].items()
     }
     as_text = {name: _as_text(schema) for name, schema in fields.items()}
     document["components"]["schemas"] |= {
         "JsonSubmission": _object(_TENSOR_FIELDS | fields),
-        "FormSubmission": _object(
-            {"file": _FILE} | {name: _left_blank(schema) for name, schema in as_text.items()}
-        ),
+        "FormSubmission": _object({"file": _FILES} | as_text),
     }
     submit = document["paths"]["/v1/jobs"]["post"]
     submit["parameters"] += [
@@ -101,13 +133,12 @@ def _describe_submission(document: Schema) -> None:
             "name": name,
             "in": "query",
             "description": schema.get("description", ""),
-            # With a default here, clients would send it, against what their body says.
-            "schema": {k: v for k, v in schema.items() if k not in ("default", "description")},
+            "schema": {key: value for key, value in schema.items() if key != "description"},
         }
         for name, schema in as_text.items()
     ]
     submit["requestBody"] = {
-        "description": "May be left out where the query has `source` or `from_job`.",
+        "description": "May be left out where the query has `source`, `from_job` or `input_of`.",
         "content": {
             "application/json": {"schema": _reference("JsonSubmission"), "examples": _examples()},
             "multipart/form-data": {"schema": _reference("FormSubmission")},
@@ -136,14 +167,17 @@ def _without_null(schema: Schema) -> Schema:
 def _as_text(schema: Schema) -> Schema:
     """A field as a query or a form holds it, where a list is one comma-separated text."""
     schema = _without_null(schema)
-    if "anyOf" in schema or schema.get("type") == "array":
+    if "anyOf" in schema or schema.get("type") in ("array", "object"):
         return {"type": "string", "description": schema.get("description", "")}
     return schema
 
 
-def _left_blank(schema: Schema) -> Schema:
-    """Keep Swagger UI from filling an optional field of the form with a value of its own."""
-    return schema if "default" in schema else schema | {"example": ""}
+def _without_default(schema: Schema) -> Schema:
+    """Say it in words. A generated client would send it, as if its user had asked for it."""
+    default = schema.pop("default", None)
+    if default is not None and "not given" not in schema["description"]:
+        schema["description"] += f" Default: {default}."
+    return schema
 
 
 def _examples() -> Schema:
