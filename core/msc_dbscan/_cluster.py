@@ -1,17 +1,18 @@
 """`cluster`, the one way into every method."""
 
-import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from msc_dbscan._engine.arrays import as_array
 from msc_dbscan._engine.cpus import available_cpus
 from msc_dbscan._engine.eigenpairs import NotFiniteError
+from msc_dbscan._engine.jit import compile_all
+from msc_dbscan._engine.opening import is_instance, open_tensor
 from msc_dbscan._engine.progress import Progress, ProgressCallback
-from msc_dbscan._engine.tensor import LocalTensor, Tensor
+from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._engine.threads import open_threads
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
 from msc_dbscan._evidence.outcome import Outcome
@@ -19,6 +20,7 @@ from msc_dbscan._evidence.scores import Sample
 from msc_dbscan._parameters import (
     DEFAULTS,
     MISSING_NOT_GIVEN,
+    PUBLISHED_METHODS,
     ClusterCounts,
     Method,
     Missing,
@@ -29,8 +31,9 @@ from msc_dbscan._parameters import (
 )
 from msc_dbscan._partition.method import group_counts, run_partition
 from msc_dbscan._prepare.checks import take_census
-from msc_dbscan._prepare.impute import fit_model, well_observed
-from msc_dbscan._prepare.standardise import Standardiser
+from msc_dbscan._prepare.clipping import Clipper
+from msc_dbscan._prepare.impute import completed, fit_model, well_observed
+from msc_dbscan._prepare.prepared import AxisNames, changes_values, prepare
 from msc_dbscan._published.method import run_paper_method
 from msc_dbscan._refined.method import run_refined
 from msc_dbscan._result import Result, ResultWarning
@@ -91,68 +94,64 @@ def cluster(
     )
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InvalidParameterError(f"Invalid threads {threads!r}: give a whole number from 1.")
-    labelled = _is_instance(tensor, "xarray", "DataArray")
-    values = tensor.data if labelled else tensor
+    values, axis_names, slice_names = _unwrapped(tensor)
     tracker = Progress(progress)
     with open_threads(threads or available_cpus()) as pool:
-        source: Tensor
-        if client is not None or _is_instance(values, "dask.array", "Array"):
-            from msc_dbscan._engine.dask_tensor import open_dask_tensor
-
-            source = open_dask_tensor(values, client, pool, tracker)
-        else:
-            source = LocalTensor(as_array(values), pool, tracker)
-        outcome, missing_cells = _run(source, parameters)
-    first, second, third = outcome.modes
-    result = Result(
-        shape=source.shape,
-        parameters=parameters,
-        method_used="partition" if parameters.method == "auto" else parameters.method,
-        notes=outcome.notes,
-        version=__version__,
-        timings=tracker.finish(),
-        modes=(first, second, third),
-        triclusters=outcome.triclusters,
-        warnings=[*outcome.warnings, *_input_warnings(source, parameters, missing_cells)],
-        missing_cells=missing_cells,
-        embeddings=(outcome.embeddings[0], outcome.embeddings[1], outcome.embeddings[2]),
-    )
-    return _with_xarray_names(result, tensor) if labelled else result
+        source = open_tensor(values, client, pool, tracker)
+        outcome, missing_cells = _run(source, parameters, axis_names)
+        first, second, third = outcome.modes
+        result = Result(
+            shape=source.shape,
+            parameters=parameters,
+            method_used=outcome.method or parameters.method,
+            version=__version__,
+            timings={},
+            modes=(first, second, third),
+            triclusters=outcome.triclusters,
+            warnings=[*outcome.warnings, *_input_warnings(source, parameters, missing_cells)],
+            notes=outcome.notes,
+            missing_cells=missing_cells,
+            embeddings=(outcome.embeddings[0], outcome.embeddings[1], outcome.embeddings[2]),
+        ).with_names(axis_names, slice_names)
+    return result.model_copy(update={"timings": tracker.finish()})
 
 
 def warm_up() -> None:
     """Load the compiled kernels and the libraries, so that the first real call does not wait."""
+    compile_all()
     cluster(make_example().tensor)
 
 
-def _run(tensor: Tensor, parameters: Parameters) -> tuple[Outcome, int]:
-    published = parameters.method in ("msc", "msc-dbscan")
-    if published and parameters.missing == "error":
+def _run(tensor: Tensor, parameters: Parameters, axis_names: AxisNames) -> tuple[Outcome, int]:
+    published = parameters.method in PUBLISHED_METHODS
+    if published and parameters.missing == "error" and not changes_values(parameters):
         # The eigenpairs meet every cell anyway, so clean input needs no pass to check it.
-        try:
-            return run_paper_method(tensor, tensor, parameters), 0
-        except NotFiniteError:
-            take_census(tensor, allow_missing=False)
-            raise InvalidTensorError(
-                "The values are too near the limit of float64 to be centred. Scale them down."
-            ) from None
+        return _run_published(tensor, tensor, parameters), 0
     counts = group_counts(parameters.n_clusters, tensor.shape)
-    tensor.progress.begin("checking", 0.03)
-    census = take_census(tensor, allow_missing=parameters.missing == "impute")
-    sample = Sample(tensor)
-    if parameters.method == "refined":
-        return run_refined(tensor, sample), census.missing
-    standardise = Standardiser.of(sample, census.largest)
-    complete, standardised = tensor, tensor.decoded(standardise)
-    if census.missing:
-        tensor.progress.begin("imputing", 0.7, passes=100)
-        # The published methods see the observed cells unclipped, so the filled ones must match.
-        model = fit_model(tensor, standardise.unclipped() if published else standardise)
-        complete, standardised = tensor.decoded(model.completed), tensor.decoded(model.standardised)
+    prepared = prepare(tensor, parameters, axis_names)
+    values, missing = prepared.values, prepared.census.missing
     if published:
-        return run_paper_method(tensor, complete, parameters), census.missing
-    known = well_observed(tensor) if census.missing else list(map(np.arange, tensor.shape))
-    return run_partition(tensor, sample, standardised, counts, known), census.missing
+        complete = completed(values, prepared.largest) if missing else values
+        outcome = _run_published(tensor, complete, parameters)
+    elif parameters.method == "refined":
+        outcome = run_refined(tensor, Sample(tensor))
+    else:
+        clipper = Clipper.of(values, prepared.largest)
+        clipped = values.decoded(fit_model(values, clipper).standardised if missing else clipper)
+        known = well_observed(tensor) if missing else list(map(np.arange, tensor.shape))
+        outcome = run_partition(tensor, Sample(tensor), clipped, counts, known)
+        outcome = replace(outcome, method="partition")
+    return replace(outcome, notes=prepared.notes + outcome.notes), missing
+
+
+def _run_published(observed: Tensor, complete: Tensor, parameters: Parameters) -> Outcome:
+    try:
+        return run_paper_method(observed, complete, parameters)
+    except NotFiniteError:
+        take_census(observed, allow_missing=parameters.missing == "impute")
+        raise InvalidTensorError(
+            "The values are too near the limit of float64 to be centred. Scale them down."
+        ) from None
 
 
 def _input_warnings(
@@ -175,7 +174,7 @@ def _input_warnings(
                 code="short_axis",
                 message=f"Axis {axis} has length {length}, too short to tell groups apart.",
             )
-    if parameters.method in ("refined", "partition"):
+    if parameters.method not in PUBLISHED_METHODS:
         for name in ("epsilon", "normalize", "rounds"):
             if getattr(parameters, name) != getattr(DEFAULTS, name):
                 yield ResultWarning(
@@ -184,16 +183,16 @@ def _input_warnings(
                 )
 
 
-def _is_instance(value: object, module: str, name: str) -> bool:
-    """`isinstance` that does not import an optional library."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def _with_xarray_names(result: Result, array: Any) -> Result:
-    slice_names = []
-    for dimension in array.dims:
-        keys = array[dimension].to_numpy() if dimension in array.coords else None
-        if keys is not None and keys.dtype.kind == "M":
-            keys = np.datetime_as_string(keys, unit="auto")
-        slice_names.append(None if keys is None else [str(key) for key in keys])
-    return result.with_names([str(dimension) for dimension in array.dims], slice_names)
+def _unwrapped(tensor: Any) -> tuple[Any, AxisNames, Sequence[Sequence[str] | None]]:
+    """The array, and the names of its axes and of their slices."""
+    if is_instance(tensor, "xarray", "DataArray") and tensor.ndim == 3:
+        slice_names = []
+        for dimension in tensor.dims:
+            keys = tensor[dimension].to_numpy() if dimension in tensor.coords else None
+            if keys is not None and keys.dtype.kind == "M":
+                keys = np.datetime_as_string(keys, unit="auto")
+            slice_names.append(None if keys is None else [str(key) for key in keys])
+        return tensor.data, [str(dimension) for dimension in tensor.dims], slice_names
+    if hasattr(tensor, "slice_names"):
+        return tensor.values, tensor.axis_names, tensor.slice_names
+    return tensor, (None, None, None), (None, None, None)

@@ -7,6 +7,7 @@ import numpy as np
 
 from msc_dbscan._engine.similarity import mean_similarity
 from msc_dbscan._engine.tensor import Floats, Indices, Tensor
+from msc_dbscan._parameters import MethodUsed
 from msc_dbscan._result import Cluster, Diagnostics, Level, Mode, ResultWarning, Tricluster
 
 
@@ -17,6 +18,8 @@ class Outcome:
     triclusters: list[Tricluster]
     warnings: list[ResultWarning]
     notes: list[str] = field(default_factory=list)
+    method: MethodUsed | None = None
+    """Where it was chosen for the caller."""
 
 
 def build_mode(

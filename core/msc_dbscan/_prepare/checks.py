@@ -1,12 +1,11 @@
 """A count of what the tensor holds, and the errors for cells that cannot be used."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msc_dbscan._engine.tensor import Spans, Tensor, as_floats
+from msc_dbscan._engine.tiles import Tile, cells, values_of
 from msc_dbscan._errors import InvalidTensorError
 
 Position = tuple[int, ...]
@@ -55,14 +54,15 @@ def _cells(count: int) -> str:
     return f"{count:,} cell{'' if count == 1 else 's'}"
 
 
-def _count_tile(tile: NDArray[Any], spans: Spans) -> tuple[float, list[tuple[int, Position]]]:
-    largest = max(float(tile.max()), -float(tile.min()))
+def _count_tile(tile: Tile, spans: Spans) -> tuple[float, list[tuple[int, Position]]]:
+    stored = values_of(tile)
+    largest = max(float(stored.max()), -float(stored.min())) if stored.size else 0.0
     if np.isfinite(largest):
         return largest, []
-    values = as_floats(tile)
+    values, indices = as_floats(stored), cells(tile, spans)[1]
     found = []
     for flags in (np.isnan(values), np.isinf(values)):
-        first = np.unravel_index(flags.argmax(), flags.shape)
-        position = tuple(int(at + span.start) for at, span in zip(first, spans, strict=True))
+        first = flags.argmax()
+        position = tuple(int(np.broadcast_to(at, flags.shape).flat[first]) for at in indices)
         found.append((int(flags.sum()), position))
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0)), found

@@ -22,7 +22,7 @@ from msc_dbscan._engine.algebra import (
 )
 from msc_dbscan._engine.jit import BOOL, FLOAT, kernel, reads, writes
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
-from msc_dbscan._prepare.standardise import Standardiser
+from msc_dbscan._prepare.clipping import Clipper
 
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_SWEEPS = 12
@@ -35,7 +35,7 @@ _LEAST_OBSERVED = 0.15
 class Model:
     """A Tucker model of the standardised tensor."""
 
-    standardise: Standardiser
+    standardise: Clipper
     core: Floats
     bases: list[Floats]
     noise: float = 0.0
@@ -55,7 +55,20 @@ class Model:
         return np.where(np.isnan(tile), filled, tile)
 
 
-def fit_model(tensor: Tensor, standardise: Standardiser) -> Model:
+def completed(tensor: Tensor, largest: float) -> Tensor:
+    """A view, in the tensor's own units, without missing cells. `largest` bounds the magnitudes."""
+    if tensor.is_sparse:
+        # A model would cost every cell, and nearly all of them are 0.
+        return tensor.cellwise(_zero_if_missing)
+    tensor.progress.begin("imputing", 0.7, passes=100)
+    return tensor.decoded(fit_model(tensor, Clipper.of(tensor, largest).unclipped()).completed)
+
+
+def _zero_if_missing(values: NDArray[Any], _indices: tuple[Indices, ...]) -> Floats:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def fit_model(tensor: Tensor, standardise: Clipper) -> Model:
     """Expectation-maximisation, at rising ranks. Each basis also holds the constant vector."""
     bases = [np.full((length, 1), length**-0.5) for length in tensor.shape]
     model = _converge(tensor, Model(standardise, np.zeros((1, 1, 1)), bases), hold_out=True)

@@ -1,4 +1,4 @@
-"""A view of the tensor around zero, for the methods that work on values and not on ranks."""
+"""The cells around zero and without far outliers, for the steps that work on their values."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._engine.tensor import Floats, Spans
-from msc_dbscan._evidence.scores import Sample
+from msc_dbscan._engine.tensor import Floats, Spans, Tensor
+from msc_dbscan._prepare.transforms import stored_sample
 
 
 @dataclass(frozen=True)
-class Standardiser:
+class Clipper:
     """Clips far outliers, which would pass for structure, and takes the median away."""
 
     low: float
@@ -20,9 +20,9 @@ class Standardiser:
     unit: float
 
     @classmethod
-    def of(cls, sample: Sample, largest: float) -> "Standardiser":
+    def of(cls, tensor: Tensor, largest: float) -> "Clipper":
         """From a sample of the cells, and the largest magnitude of any."""
-        values = sample.ascending
+        values = np.sort(stored_sample(tensor))
         tail = len(values) // 500
         low, centre, high = (float(values[at]) for at in (tail, len(values) // 2, -1 - tail))
         if low == high:
@@ -34,7 +34,7 @@ class Standardiser:
         room = 5 * margin if margin < 2.6 * quartiles else margin
         return cls(low - room, high + room, centre, margin or largest)
 
-    def unclipped(self) -> "Standardiser":
+    def unclipped(self) -> "Clipper":
         """The same, clipping only what could not be squared."""
         return replace(
             self, low=self.centre - 1e100 * self.unit, high=self.centre + 1e100 * self.unit
