@@ -36,7 +36,7 @@ from msc_dbscan._prepare.impute import completed, fit_model, well_observed
 from msc_dbscan._prepare.prepared import AxisNames, changes_values, prepare
 from msc_dbscan._published.method import run_paper_method
 from msc_dbscan._refined.method import run_refined
-from msc_dbscan._result import Result, ResultWarning
+from msc_dbscan._result import InputSummary, Result, ResultWarning
 from msc_dbscan._version import __version__
 from msc_dbscan.datasets import make_example
 
@@ -111,6 +111,7 @@ def cluster(
             warnings=[*outcome.warnings, *_input_warnings(source, parameters, missing_cells)],
             notes=outcome.notes,
             missing_cells=missing_cells,
+            input=_account_of(tensor, source, missing_cells),
             embeddings=(outcome.embeddings[0], outcome.embeddings[1], outcome.embeddings[2]),
         ).with_names(axis_names, slice_names)
     return result.model_copy(update={"timings": tracker.finish()})
@@ -129,6 +130,8 @@ def _run(tensor: Tensor, parameters: Parameters, axis_names: AxisNames) -> tuple
         return _run_published(tensor, tensor, parameters), 0
     counts = group_counts(parameters.n_clusters, tensor.shape)
     prepared = prepare(tensor, parameters, axis_names)
+    if parameters.method != "refined":
+        prepared = prepared.on_one_scale()
     values, missing = prepared.values, prepared.census.missing
     if published:
         complete = completed(values, prepared.largest) if missing else values
@@ -196,3 +199,16 @@ def _unwrapped(tensor: Any) -> tuple[Any, AxisNames, Sequence[Sequence[str] | No
     if hasattr(tensor, "slice_names"):
         return tensor.values, tensor.axis_names, tensor.slice_names
     return tensor, (None, None, None), (None, None, None)
+
+
+def _account_of(given: Any, tensor: Tensor, missing_cells: int) -> InputSummary | None:
+    """How a reader made the tensor, if one did."""
+    if not hasattr(given, "slice_names"):
+        return None
+    return InputSummary(
+        format=getattr(given, "format", "array"),
+        variable=getattr(given, "variable", None),
+        shape=tensor.shape,
+        missing_cells=missing_cells,
+        notes=list(getattr(given, "notes", ())),
+    )

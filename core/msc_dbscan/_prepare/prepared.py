@@ -1,8 +1,9 @@
 """The tensor as a method receives it: checked, then transformed, then standardised."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log1p, sqrt
+from typing import Self
 
 from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._parameters import PUBLISHED_METHODS, Parameters
@@ -32,7 +33,20 @@ class Prepared:
     notes: list[str]
 
     def axis_title(self, axis: int) -> str:
-        return _title(axis, self.axis_names)
+        name = self.axis_names[axis]
+        return f"axis {axis} ({name[:60]})" if name else f"axis {axis}"
+
+    def on_one_scale(self) -> Self:
+        """With an axis of mixed units standardised, if there is one and that is left to us."""
+        if not self.auto_standardize or not (mixed := mixed_units(self.values)):
+            return self
+        axis, ratio = mixed
+        note = (
+            f"The slices of {self.axis_title(axis)} differ in scale as mixed units do, by a factor "
+            f"of {ratio:.2g}, so each was standardised. Set standardize=none to keep their scales."
+        )
+        values = standardized(self.values, axis, self.largest)
+        return replace(self, values=values, largest=sqrt(values.size), notes=[*self.notes, note])
 
 
 def changes_values(parameters: Parameters) -> bool:
@@ -65,13 +79,6 @@ def prepare(
     elif transform == "rank":
         values, largest = transforms.ranked(values), 1.0
 
-    if standardize == "auto" and (mixed := mixed_units(values)):
-        axes = [mixed[0]]
-        notes.append(
-            f"The slices of {_title(mixed[0], axis_names)} seem to be in different units: one is "
-            f"{mixed[1]:.2g} times as wide as another. Each was standardised. Set standardize=none "
-            "to keep them as they are."
-        )
     for axis in axes:
         values, largest = standardized(values, axis, largest), sqrt(tensor.size)
     automatic = standardize == "auto", transform == "auto"
@@ -81,8 +88,3 @@ def prepare(
 def _settings(parameters: Parameters) -> tuple[str, str | tuple[int | str, ...]]:
     default = "none" if parameters.method in PUBLISHED_METHODS else "auto"
     return parameters.transform or default, parameters.standardize or default
-
-
-def _title(axis: int, names: AxisNames) -> str:
-    name = names[axis]
-    return f"axis {axis} ({name[:60]})" if name else f"axis {axis}"

@@ -98,15 +98,8 @@ def named_axes(axes: Sequence[int | str], names: Sequence[str | None]) -> list[i
         if isinstance(axis, str) and axis not in names:
             known = ", ".join(repr(name[:60]) for name in names if name)
             raise InvalidParameterError(
-                f"standardize names the axis {axis[:60]!r}, but "
-                + (
-                    f"the axes are {known}. Give one of those"
-                    if known
-                    else "the axes have no names"
-                )
-                + (", or" if known else ". Give")
-                + " a number from 0 to 2, auto or none."
+                f"standardize names the axis {axis[:60]!r}, but the axes' names are: "
+                f"{known or 'none'}. Give a name that is there, a number from 0 to 2, auto or none."
             )
-    return list(
-        dict.fromkeys(names.index(axis) if isinstance(axis, str) else axis for axis in axes)
-    )
+    numbers = [names.index(axis) if isinstance(axis, str) else axis for axis in axes]
+    return list(dict.fromkeys(numbers))
