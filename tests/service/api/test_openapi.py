@@ -29,6 +29,26 @@ def test_every_parameter_is_described_for_every_form():
     assert names <= set(schemas["FormSubmission"]["properties"])
 
 
+def test_a_generated_client_sends_only_what_its_user_gave(server):
+    document = server.http.get("/openapi.json").json()
+    schemas = document["components"]["schemas"]
+    fields = [
+        *(p["schema"] for p in document["paths"]["/v1/jobs"]["post"]["parameters"]),
+        *schemas["JsonSubmission"]["properties"].values(),
+        *schemas["FormSubmission"]["properties"].values(),
+    ]
+
+    assert [field for field in fields if "default" in field or "example" in field] == []
+
+
+def test_every_operation_states_its_security_and_an_answer_that_generators_can_parse(server):
+    for path, operations in server.http.get("/openapi.json").json()["paths"].items():
+        for operation in operations.values():
+            assert "security" in operation, path
+            kinds = list(operation["responses"].get("200", {}).get("content", {}))
+            assert not kinds or any(not kind.startswith("image/") for kind in kinds), path
+
+
 def test_the_examples_find_what_they_promise(server):
     body = json.loads(OPENAPI.read_text())["paths"]["/v1/jobs"]["post"]["requestBody"]
     examples = body["content"]["application/json"]["examples"].values()

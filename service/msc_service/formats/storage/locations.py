@@ -11,6 +11,8 @@ from msc_service.formats.errors import FormatError
 
 _URL = re.compile(r"(?P<scheme>[A-Za-z][A-Za-z0-9+.-]*)://(?P<rest>.*)", re.DOTALL)
 _MAX_URL_LENGTH = 4096
+# Azure puts the container where other URLs have a user name.
+_AZURE = re.compile(r"(abfss?|az)/[a-z0-9$-]+@[a-z0-9]+\.(dfs|blob)\.core\.windows\.net")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Location:
     def name(self) -> str:
         """The last part of the address, without what could be a credential."""
         return re.split("[?#]", self.url)[0].rstrip("/").rpartition("/")[2].rpartition("@")[2]
+
+    @property
+    def is_web(self) -> bool:
+        return self.url.lower().startswith(("http://", "https://"))
 
     @property
     def is_restricted(self) -> bool:
@@ -90,7 +96,8 @@ def _local_path(url: str) -> Path | None:
 
 def _check_remote(url: str, roots: Sequence[str]) -> None:
     segments = _segments(url)
-    if re.search("[?#]", url) or "@" in "".join(segments[1:2]):
+    has_user = "@" in "".join(segments[1:2]) and not _AZURE.fullmatch("/".join(segments[:2]))
+    if has_user or re.search("[?#]", url):
         raise _refusal(
             "A source may not hold a user name, a password or a query. Credentials come from the "
             "service's own environment."

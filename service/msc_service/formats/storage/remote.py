@@ -1,5 +1,6 @@
 """Remote storage through fsspec, whose credentials come from the environment alone."""
 
+import errno
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,11 @@ from numpy.typing import NDArray
 
 from msc_service.formats.arrays.npy import StoredNpy
 from msc_service.formats.errors import FormatError, failing_as, missing_extra, quote
+from msc_service.formats.storage.failures import RangesIgnoredError, diagnose, retrying
 from msc_service.formats.storage.locations import Location
+
+# How long a web server may stay silent. A download as a whole has only the job's time limit.
+SILENCE_SECONDS = 60.0
 
 
 def open_filesystem(location: Location, **options: Any) -> tuple[Any, str]:
@@ -22,8 +27,9 @@ def open_filesystem(location: Location, **options: Any) -> tuple[Any, str]:
         raise missing_extra("remote")
     import fsspec
 
-    if scheme in ("http", "https") and location.is_restricted:
-        options |= {"allow_redirects": False}  # A redirect could lead out of the roots.
+    if location.is_web:
+        # A redirect could lead out of the roots.
+        options |= {"allow_redirects": not location.is_restricted, "get_client": _web_session}
     try:
         filesystem, path = fsspec.url_to_fs(scheme + location.url[len(scheme) :], **options)
     except (ImportError, ValueError):
@@ -33,6 +39,23 @@ def open_filesystem(location: Location, **options: Any) -> tuple[Any, str]:
             code="source_unreadable",
         ) from None
     return filesystem, path
+
+
+async def _web_session(**options: Any) -> Any:
+    import aiohttp
+
+    async def refuse_failure(response: aiohttp.ClientResponse) -> None:
+        # fsspec would take the body of a redirect for the file's. To Zarr, 404 is an empty chunk.
+        if response.status >= 300 and response.status != 404:
+            response.release()
+            raise aiohttp.ClientResponseError(
+                response.request_info, (), status=response.status, headers=response.headers
+            )
+
+    timeout = aiohttp.ClientTimeout(sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS)
+    return aiohttp.ClientSession(
+        **{"timeout": timeout, "raise_for_status": refuse_failure} | options
+    )
 
 
 @contextmanager
@@ -49,15 +72,13 @@ def reaching(location: Location) -> Iterator[None]:
 
 
 def unreadable(location: Location, cause: BaseException | None) -> FormatError:
-    if isinstance(cause, FileNotFoundError):
-        reason = "does not exist. Check its address"
-    elif isinstance(cause, PermissionError):
-        reason = "may not be read with the service's credentials. Grant them read access"
-    else:
-        reason = (
-            f"could not be read ({type(cause).__name__}). Check that it is whole, that its storage "
-            "can be reached, and that the environment holds credentials for it"
-        )
+    known = diagnose(cause)
+    reason = (
+        known.reason
+        if known
+        else f"could not be read ({type(cause).__name__}). Check that it is whole, and that its "
+        "driver is set up"
+    )
     return FormatError(f"The source {quote(location.name)} {reason}.", code="source_unreadable")
 
 
@@ -70,7 +91,7 @@ def reading_block(location: Location) -> Iterator[None]:
     except FormatError as error:
         if error.code != "source_unreadable":
             raise
-        raise OSError(error.detail) from None
+        raise OSError(errno.EIO, error.detail) from None
 
 
 @dataclass(frozen=True)
@@ -101,12 +122,15 @@ class RemoteNpy(StoredNpy):
         ends = [start + runs[0][1] * row_bytes for start in starts]
         fetched = (len(planes), row_count, shape[2])
         with reading_block(self.location):
-            filesystem, path = open_filesystem(self.location)
-            parts = filesystem.cat_ranges([path] * len(runs), starts, ends, on_error="raise")
-            for part in parts:
-                if isinstance(part, Exception):  # Some drivers return it whatever `on_error` says.
-                    raise part
-            data = bytearray().join(parts)
-            if len(data) != math.prod(fetched) * self.dtype.itemsize:
-                raise EOFError
+            data = retrying(lambda: self._fetch(starts, ends))
+            if (excess := len(data) - math.prod(fetched) * self.dtype.itemsize) != 0:
+                raise RangesIgnoredError if excess > 0 else EOFError
         return np.frombuffer(data, self.dtype).reshape(fetched)[:, :: rows.step, key[2]]
+
+    def _fetch(self, starts: list[int], ends: list[int]) -> bytearray:
+        filesystem, path = open_filesystem(self.location)
+        parts = filesystem.cat_ranges([path] * len(starts), starts, ends, on_error="raise")
+        for part in parts:
+            if isinstance(part, Exception):  # Some drivers return it whatever `on_error` says.
+                raise part
+        return bytearray().join(parts)

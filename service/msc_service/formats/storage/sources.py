@@ -1,6 +1,7 @@
 """Reads a tensor that is given by reference. A source is only ever opened for reading."""
 
 import errno
+import io
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +14,8 @@ from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.limits import ReadLimits
 from msc_service.formats.options import ReadOptions
 from msc_service.formats.reading import Reading
+from msc_service.formats.storage.download import Download
+from msc_service.formats.storage.failures import retrying
 from msc_service.formats.storage.locations import Location, locate
 from msc_service.formats.storage.remote import RemoteNpy, open_filesystem, reaching
 from msc_service.formats.tensor import LabelledTensor
@@ -60,17 +63,14 @@ def _read_remote(location: Location, reading: Reading, max_bytes: int | None) ->
     filesystem, path = open_filesystem(location)
     filesystem.invalidate_cache()  # A warm worker must not remember the source's earlier state.
     # A web server answers for a directory as it does for a file, so the name has a say.
-    is_web = location.url.lower().startswith("http")
-    if is_web and (location.name.endswith(".zarr") or reading.options.format == "zarr"):
+    if location.is_web and (location.name.endswith(".zarr") or reading.options.format == "zarr"):
         return files.read_store(location, reading)
-    details = filesystem.info(path)
+    details = retrying(lambda: filesystem.info(path))
     if details["type"] == "directory":
         return files.read_store(location, reading)
     size = details.get("size")
-    # Over HTTP, one stream also serves where the server takes no ranges.
-    buffering = {"block_size": 0} if is_web else {"cache_type": "none"}
-    with filesystem.open(path, "rb", **buffering) as stream:
-        head = _read_fully(stream, HEAD_BYTES)
+    with io.BufferedReader(Download(filesystem, path, size, is_web=location.is_web)) as stream:
+        head = stream.read(HEAD_BYTES)
         if detect(head, location.name, reading.options) != "npy":
             _check_whole(location, size or 0, max_bytes)
             copy = _download(head, stream, location, reading, max_bytes)
@@ -83,13 +83,6 @@ def _read_remote(location: Location, reading: Reading, max_bytes: int | None) ->
             return files.finish(tensor, "npy", reading)
         copy = npy.spool(stream, layout, reading, head)
     return files.read_file(copy, location.name, reading)
-
-
-def _read_fully(stream: IO[bytes], size: int) -> bytes:
-    data = b""
-    while len(data) < size and (block := stream.read(size - len(data))):
-        data += block
-    return data
 
 
 def _download(

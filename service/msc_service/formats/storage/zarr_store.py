@@ -3,7 +3,8 @@
 import base64
 import os
 import struct
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -13,19 +14,23 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import ByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.sync import sync
 from zarr.errors import NodeNotFoundError
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from msc_service.formats.arrays import dataset
 from msc_service.formats.arrays.choice import REAL_KINDS
 from msc_service.formats.arrays.conventions import as_marker
-from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.errors import FormatError, attach_notes, listing, quote
 from msc_service.formats.reading import Reading
+from msc_service.formats.storage.failures import retrying_async
 from msc_service.formats.storage.locations import Location
-from msc_service.formats.storage.remote import open_filesystem, reading_block
+from msc_service.formats.storage.remote import open_filesystem, reaching, reading_block
 from msc_service.formats.tensor import LabelledTensor
 
 _MAX_GROUP_DEPTH = 4
+_REQUESTS_AT_ONCE = 8
+_METADATA_FILES = (".zattrs", ".zgroup", ".zmetadata", "zarr.json")
 # A store names its own codecs, and one of those that exist is "pickle".
 _SAFE_CODECS = {
     *("blosc", "bz2", "gzip", "lz4", "lzma", "pcodec", "zfpy", "zlib", "zstd"),
@@ -36,7 +41,7 @@ _SAFE_CODECS = {
 
 
 class _ConfinedStore(WrapperStore[Store]):
-    """Refuses every key that leads out of the allowed roots."""
+    """Refuses every key that leads out of the allowed roots, and repeats a failed request."""
 
     def __init__(self, store: Store, location: Location) -> None:
         super().__init__(store)
@@ -49,11 +54,15 @@ class _ConfinedStore(WrapperStore[Store]):
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         self._location.check_member(key)
-        return await super().get(key, prototype, byte_range)
+        with reaching(self._location):
+            return await retrying_async(lambda: self._store.get(key, prototype, byte_range))
 
-    def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        self._location.check_member(prefix)
-        return super().list_dir(prefix)
+    async def names_in(self, folder: str) -> list[str]:
+        async def names() -> list[str]:
+            return [name async for name in self._store.list_dir(folder)]
+
+        self._location.check_member(folder)
+        return await retrying_async(names)
 
 
 @dataclass(frozen=True)
@@ -77,8 +86,18 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
 
 def read_location(location: Location, reading: Reading) -> LabelledTensor:
     _check_links(location)
-    stored = _arrays_in(location)
-    tensor = dataset.select([_describe(*item) for item in stored.items()], "zarr", reading)
+    members = dict(_members(location))
+    stored = {name: array for name, array in members.items() if array is not None}
+    damaged = [name for name in members if name not in stored]
+    if (wanted := (reading.options.variable or "").strip("/")) in damaged:
+        raise FormatError(f"The Zarr array {quote(wanted)} is damaged. Write it again.")
+    notes = (f"Skipped what is damaged: {listing(map(quote, damaged))}.",) if damaged else ()
+    try:
+        tensor = dataset.select([_describe(*item) for item in stored.items()], "zarr", reading)
+    except FormatError as error:
+        attach_notes(error, notes)
+        raise
+    tensor = replace(tensor, notes=notes + tensor.notes)
     selection = tensor.values
     assert isinstance(selection, dataset.Selection)
     array = stored[tensor.variable or ""]
@@ -89,7 +108,7 @@ def read_location(location: Location, reading: Reading) -> LabelledTensor:
     return replace(tensor, values=replace(selection, read=address))
 
 
-def _open_store(location: Location) -> Store:
+def _open_store(location: Location) -> _ConfinedStore:
     if location.path is not None:
         return _ConfinedStore(LocalStore(location.path, read_only=True), location)
     filesystem, path = open_filesystem(location, asynchronous=True, use_listings_cache=False)
@@ -112,9 +131,11 @@ def _check_links(location: Location) -> None:
                     folders.append(Path(entry.path))
 
 
-def _arrays_in(location: Location) -> dict[str, zarr.Array[Any]]:
+def _members(location: Location) -> Iterator[tuple[str, zarr.Array[Any] | None]]:
+    """Every array by its path, and None for each that is damaged."""
+    store = _open_store(location)
     try:
-        node = zarr.open(store=_open_store(location), mode="r")
+        node = _open_root(store)
     except NodeNotFoundError:
         raise FormatError(
             f"There is no Zarr store at {quote(location.name)}. Name a file, or the directory that "
@@ -122,9 +143,48 @@ def _arrays_in(location: Location) -> dict[str, zarr.Array[Any]]:
             code="source_unreadable",
         ) from None
     if isinstance(node, zarr.Array):
-        return {"": node}
-    members = sorted(node.members(max_depth=_MAX_GROUP_DEPTH), key=lambda member: member[0])
-    return {name: item for name, item in members if isinstance(item, zarr.Array)}
+        yield "", node
+    else:
+        yield from _walk(store, node, _MAX_GROUP_DEPTH)
+
+
+def _open_root(store: Store) -> zarr.Array[Any] | zarr.Group:
+    try:
+        return zarr.open(store=store, mode="r")
+    except (FormatError, NodeNotFoundError):
+        raise
+    except Exception:
+        # One bad entry spoils consolidated metadata, but each array has its own too.
+        return zarr.open_group(store=store, mode="r", use_consolidated=False)
+
+
+def _walk(
+    store: _ConfinedStore, group: zarr.Group, depth: int
+) -> Iterator[tuple[str, zarr.Array[Any] | None]]:
+    """Zarr's own `members` stops at the first damaged one."""
+    if (consolidated := group.metadata.consolidated_metadata) is not None:
+        names = sorted(consolidated.metadata)
+    else:
+        names = sorted(set(sync(store.names_in(group.path))).difference(_METADATA_FILES))
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        opened = {name: pool.submit(group.__getitem__, name) for name in names}
+    for name, future in opened.items():
+        path = f"{group.path}/{name}".lstrip("/")
+        try:
+            node = future.result()
+            if isinstance(node, zarr.Array):
+                _describe(path, node)
+        except FormatError:
+            raise
+        except Exception as error:
+            # A stray file is no member, and Zarr's KeyError for it holds its name.
+            if not (isinstance(error, KeyError) and error.args in ((name,), (path,))):
+                yield path, None
+            continue
+        if isinstance(node, zarr.Array):
+            yield path, node
+        elif depth:
+            yield from _walk(store, node, depth - 1)
 
 
 def _describe(name: str, array: zarr.Array[Any]) -> dataset.Array:

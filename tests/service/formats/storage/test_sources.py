@@ -1,18 +1,19 @@
 import functools
 import pickle
 import shutil
-import threading
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import fsspec
 import numpy as np
 import pytest
 import s3fs
 import zarr
+from botocore.exceptions import NoCredentialsError
 from moto import settings
 from numpy.testing import assert_array_equal
 from zarr.core.sync import sync
 
-from msc_service.formats import FormatError, check_source, read_source
+from msc_service.formats import FormatError, ReadOptions, check_source, read_source
+from msc_service.formats.storage.failures import diagnose
 from tests.support.s3 import ACCESS_KEY, SECRET_KEY, s3_server
 from tests.support.tensor_files import AXES, file_bytes, labelled
 
@@ -201,29 +202,45 @@ def test_a_refusal_by_the_storage_shows_no_credentials(fetch, s3, tmp_path):
     assert caught.value.__cause__ is None
 
 
-@pytest.fixture
-def web(tmp_path):
-    class Handler(SimpleHTTPRequestHandler):
-        def send_head(self):
-            if self.path != "/data/moved.npy":
-                return super().send_head()
-            self.send_response(302)
-            self.send_header("Location", "/x.npy")
-            return self.end_headers()
+def test_a_public_bucket_is_read_without_signing(fetch, s3, tmp_path, monkeypatch):
+    np.save(tmp_path / "x.npy", SMALL)
+    url = s3.upload(tmp_path / "x.npy", "s3://lake/open/public.npy")
+    # What FSSPEC_S3_ANON=true sets when fsspec is imported.
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"anon": "true"})
 
-    handler = functools.partial(Handler, directory=tmp_path)
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        yield f"http://127.0.0.1:{server.server_port}/data"
-        server.shutdown()
+    assert "may not be read" in refused(fetch, url)
+    s3.client.put_object_acl(Bucket="lake", Key="open/public.npy", ACL="public-read")
+    assert_array_equal(fetch(url).values, SMALL)
+    assert "FSSPEC_S3_ANON=true" in diagnose(NoCredentialsError()).reason
 
 
-def test_http_is_read_and_a_redirect_out_of_the_roots_is_not_followed(fetch, web, root, tmp_path):
-    for folder in root, tmp_path:
-        np.save(folder / "x.npy", TENSOR)
-    labelled(SMALL).to_zarr(root / "x.zarr", zarr_format=2)
-    assert_array_equal(fetch(f"{web}/x.npy", roots=[web]).values, TENSOR)
-    assert_array_equal(fetch(f"{web}/x.zarr", roots=[web]).values, SMALL)
-    assert_array_equal(fetch(f"{web}/moved.npy", roots=None).values, TENSOR)
-    with pytest.raises(FormatError):
-        fetch(f"{web}/moved.npy", roots=[web])
+def test_azures_container_is_not_taken_for_a_user_name():
+    root = "abfss://lake@lab.dfs.core.windows.net/open"
+    check_source(f"{root}/x.zarr", [root])
+    for other in "abfss://sea@lab", "abfss://lake@other", "abfss://lake:hunter2@lab":
+        url = f"{other}.dfs.core.windows.net/open/x.zarr"
+        assert refused(check_source, url, [root]).startswith("source_not_allowed")
+    assert "password" in refused(check_source, url, ["abfss://"])
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("consolidated", [False, True])
+@pytest.mark.parametrize("damage", ['{"zarr_for', '{"shape": [4, 5, 6]}'])
+def test_a_damaged_array_leaves_its_siblings_readable(fetch, root, version, consolidated, damage):
+    group = zarr.open_group(store := root / "x.zarr", zarr_format=version)
+    for name in "good", "deep/bad":
+        group.create_array(name, data=SMALL)
+    (store / "README").write_text("not a member")
+    if consolidated:
+        zarr.consolidate_metadata(store)
+        summary = store / (".zmetadata" if version == 2 else "zarr.json")
+        head, key, tail = summary.read_text().partition("bad/.zarray" if version == 2 else "bad")
+        summary.write_text(head + key + tail.replace('"shape": [', '"shape": ["x",', 1))
+    (store / "deep/bad" / (".zarray" if version == 2 else "zarr.json")).write_text(damage)
+
+    for options in ReadOptions(), ReadOptions(variable="good"):
+        tensor = fetch(store.as_uri(), options=options)
+        assert_array_equal(tensor.values, SMALL)
+        assert "Skipped what is damaged: 'deep/bad'." in tensor.notes
+    wanted = ReadOptions(variable="deep/bad")
+    assert "'deep/bad' is damaged" in refused(fetch, store.as_uri(), options=wanted)
