@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.lanczos import lanczos, padded, padded_empty
-from msc_dbscan._engine.tensor import Floats, Spans, Tensor, other_axes
+from msc_dbscan._engine.simd import LINE_BYTES, prefetch
+from msc_dbscan._engine.tensor import Floats, Spans, Tensor, as_floats, other_axes
 
 # A Gram matrix saves more in Lanczos steps than it costs to form only if it is small, and the
 # slice is oblong.
@@ -47,14 +48,15 @@ def block_eigenpairs(
 ) -> tuple[Floats, Floats]:
     """Top singular value and right singular vector of each slice of `block` along `axis`.
 
-    Takes one float64 copy of the block.
+    Takes one copy of the block.
     """
     source = block.transpose(axis, *other_axes(axis))
     count, rows, columns = source.shape
     short, long = sorted((rows, columns))
     by_gram = short <= _LARGEST_GRAM and long >= 2 * short
     wide = by_gram and rows < columns
-    matrices = np.empty(source.shape) if by_gram else padded_empty(count, rows, columns)
+    dtype = np.float32 if normalize == "none" and np.can_cast(block, np.float32) else np.float64
+    matrices = np.empty(source.shape) if by_gram else padded_empty(count, rows, columns, dtype)
     slices = matrices[:, :rows, :columns]
     values, vectors = np.empty(count), np.zeros((count, rows if wide else columns))
     with np.errstate(all="ignore"):
@@ -69,7 +71,7 @@ def block_eigenpairs(
         if wide:
             vectors = (vectors[:, None, :] @ slices)[:, 0] / singular_values[:, None]
         for index in np.flatnonzero(np.isnan(values)):
-            singular_values[index], vectors[index] = _lapack_pair(slices[index])
+            singular_values[index], vectors[index] = _lapack_pair(as_floats(slices[index]))
     return singular_values, vectors
 
 
@@ -104,25 +106,29 @@ def _normalize(slices: Floats, normalize: str) -> None:
         slices /= np.sqrt(np.where(squares == 0, 1.0, squares))[:, None]
 
 
-def _gather(slices: NDArray[Any], out: Floats) -> None:
+def _gather(slices: NDArray[Any], out: NDArray[Any]) -> None:
     """Copy the slices into the corner of `out`."""
     count, rows, columns = slices.shape
     if count > 1 and abs(slices.strides[0]) < abs(slices.strides[2]):
-        if slices.dtype not in (np.float32, np.float64) or not slices.flags.aligned:
-            slices = slices.astype(np.float64, order="K")
-        _gather_interleaved(slices, out)
+        _gather_interleaved(np.require(slices, out.dtype, "A"), out)
     else:
         np.copyto(out[:, :rows, :columns], slices, casting="unsafe")
 
 
-@kernel(*[(reads(dtype, 3, "A"), writes("float64", 3)) for dtype in ("float32", "float64")])
-def _gather_interleaved(slices: NDArray[Any], out: Floats) -> None:
+@kernel(*[(reads(dtype, 3, "A"), writes(dtype, 3)) for dtype in ("float32", "float64")])
+def _gather_interleaved(slices: NDArray[Any], out: NDArray[Any]) -> None:
     """Copy slices that share their cache lines, in tiles, so that each line is fetched once."""
     count, rows, columns = slices.shape
+    origin, (slice_step, row_step, column_step) = np.intp(slices.ctypes.data), slices.strides
     for row in range(rows):
-        for start in range(0, columns, 64):
-            width = min(64, columns - start)
+        for start in range(0, columns, 8):
+            # The lines lie too far apart for the processor to see the next ones coming.
+            for column in range(start + 32, start + 40):
+                first = origin + row * row_step + column * column_step
+                for offset in range(0, count * slice_step + LINE_BYTES - 1, LINE_BYTES):
+                    prefetch(first + offset)
             for index in range(count):
-                source, target = slices[index, row, start:], out[index, row, start:]
-                for column in range(width):
-                    target[column] = source[column]
+                # A fixed count unrolls, and unsigned indices need no check for wrapping around.
+                for offset in range(8):
+                    at = np.uintp(min(start + offset, columns - 1))
+                    out[index, row, at] = slices[index, row, at]

@@ -33,15 +33,24 @@ SLICES = {
     "tiny gaps": with_spectrum(1 - 1e-5 * np.arange(30)),
     "top vector sums to zero": with_spectrum(np.linspace(2, 1, 30), first=np.resize([1, -1], 30)),
     "graded": with_spectrum(10.0 ** -np.arange(30)),
+    "large, rank 3": with_spectrum([3, 2, 1, *[0] * 97], rows=100),
+    "large, repeated": with_spectrum([5, 5, *np.linspace(4.9, 0, 98)], rows=100),
+    "large, nearly repeated": with_spectrum([5, 5 - 1e-7, *np.linspace(4.99, 0, 98)], rows=100),
+    "large, tiny gaps": with_spectrum(1 - 1e-5 * np.arange(100), rows=100),
+    "large, too wide for eights": RNG.standard_normal((250, 470)),
+    "large, beyond float32": RNG.standard_normal((90, 90)) * 1e30,
+    "large, below float32": RNG.standard_normal((90, 90)) * 1e-30,
 }
 
 
 @pytest.mark.parametrize("name", SLICES)
-def test_the_pair_matches_lapack(name):
-    matrix = SLICES[name]
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_pair_matches_lapack(name, dtype):
+    matrix = np.clip(SLICES[name], np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
 
     (root,), (vector,) = block_eigenpairs(matrix[None], (), 0, "none")
 
+    matrix = matrix.astype(np.float64)
     assert root**2 == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-10)
     assert np.linalg.norm(vector) == pytest.approx(1)
     unit = matrix / root
@@ -57,7 +66,8 @@ def test_a_zero_slice_has_a_zero_pair():
 
 def start_of(matrix):
     start = np.empty(matrix.shape[1])
-    _lanczos._draw_start(matrix, start)
+    _, seed, _ = _lanczos._survey(matrix, matrix)
+    _lanczos.draw(seed, start, len(start))
     return start
 
 
@@ -89,3 +99,14 @@ def test_noise_slices_converge_without_the_fallback():
     _lanczos.lanczos(_lanczos.padded(RNG.standard_normal((200, 50, 45))), values, vectors)
 
     assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int16])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_slices_of_any_axis_and_layout(dtype, order):
+    block = (100 * RNG.standard_normal((11, 13, 19))).astype(dtype, order=order)[::-1]
+
+    for axis in range(3):
+        slices = np.moveaxis(block, axis, 0).astype(np.float64)
+        roots, _ = block_eigenpairs(block, (), axis, "none")
+        np.testing.assert_allclose(roots, np.linalg.norm(slices, 2, axis=(1, 2)), rtol=1e-12)
