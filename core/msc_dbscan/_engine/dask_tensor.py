@@ -11,7 +11,7 @@ from uuid import uuid4
 import dask
 import dask.array
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.arrays import as_array, check_layout
 from msc_dbscan._engine.dask_futures import ReadError, results_in_order, worker_memory
@@ -213,12 +213,12 @@ class DaskTensor(Tensor):
         if sample is not None:
             self._sample.append(sample)
 
-    def encoded(self, encode: Decoder) -> "DaskTensor":
+    def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "DaskTensor":
         codes = self._array.map_blocks(
             _encode_chunk,
             visit=_Visit(encode, (), self._decode, None),
             name=_key("codes"),
-            meta=np.empty((0, 0, 0), np.uint8),
+            meta=np.empty((0, 0, 0), dtype),
         )
         return DaskTensor(
             self._client.persist(codes), None, self._client, self.threads, self.progress

@@ -31,7 +31,7 @@ _ROUGH, _POLISH, _EXACT = range(3)
 def padded_empty(count: int, rows: int, columns: int, dtype: DTypeLike = np.float64) -> Matrix:
     """Room for `count` matrices as `lanczos` takes them, with zeros in the padding alone.
 
-    Rows come in fours or eights, and each starts a cache line: a load across two lines costs double.
+    Rows come in fours or eights. Each starts a cache line: a load across two costs double.
     """
     band = 4 if rows < 64 else 8
     room = _aligned((count, -(-rows // band) * band, columns), dtype)

@@ -8,7 +8,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.entries import Entries
 from msc_dbscan._engine.progress import Progress
@@ -62,8 +62,8 @@ class SparseTensor(Tensor):
             self.progress.advance(1 / len(tiling))
             yield spans, answer
 
-    def encoded(self, encode: Decoder) -> "SparseTensor":
-        values = np.concatenate([tile.values for _, tile in self.map(encode)])
+    def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "SparseTensor":
+        values = np.concatenate([tile.values.astype(dtype) for _, tile in self.map(encode)])
         codes = copy(self)
         codes._values, codes._decode = values, Decoders()
         return codes

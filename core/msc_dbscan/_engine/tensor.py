@@ -10,7 +10,7 @@ from math import prod
 from typing import Any, Self, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.progress import Progress
 from msc_dbscan._engine.threads import Threads
@@ -136,8 +136,8 @@ class Tensor(ABC):
         """
 
     @abstractmethod
-    def encoded(self, encode: Decoder) -> "Tensor":
-        """A stored tensor of one byte a cell, whose tiles are `encode(tile, spans)`."""
+    def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "Tensor":
+        """A stored tensor of `dtype`, whose tiles are `encode(tile, spans)`."""
 
     @abstractmethod
     def _stored_sample(self) -> Floats: ...
@@ -169,8 +169,8 @@ class LocalTensor(Tensor):
             self.progress.advance(1 / len(tiling))
             yield spans, answer
 
-    def encoded(self, encode: Decoder) -> "LocalTensor":
-        codes = scratch_array(self.shape, np.dtype(np.uint8))
+    def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "LocalTensor":
+        codes = scratch_array(self.shape, np.dtype(dtype))
         for spans, tile in self.map(encode):
             codes[spans] = tile
         return LocalTensor(codes, self.threads, self.progress)
