@@ -9,14 +9,16 @@ from msc_dbscan._version import __version__
 if TYPE_CHECKING:
     from msc_dbscan._cluster import cluster, warm_up
     from msc_dbscan._engine.cpus import available_cpus
-    from msc_dbscan._estimator import MSCDBSCAN
+    from msc_dbscan._estimator import MSCDBSCAN, NoSignalWarning
     from msc_dbscan._parameters import Parameters
     from msc_dbscan._result import (
         Cluster,
+        Contrast,
         Diagnostics,
         InputSummary,
         Level,
         Mode,
+        Profile,
         Result,
         ResultWarning,
         Tricluster,
@@ -26,6 +28,7 @@ __all__ = [
     "MSCDBSCAN",
     "Cluster",
     "ComputeError",
+    "Contrast",
     "Diagnostics",
     "InputSummary",
     "InvalidParameterError",
@@ -33,7 +36,9 @@ __all__ = [
     "Level",
     "MSCError",
     "Mode",
+    "NoSignalWarning",
     "Parameters",
+    "Profile",
     "Result",
     "ResultWarning",
     "Tricluster",
@@ -49,6 +54,7 @@ _HOME_MODULES = {
     "warm_up": "_cluster",
     "available_cpus": "_engine.cpus",
     "MSCDBSCAN": "_estimator",
+    "NoSignalWarning": "_estimator",
     "Parameters": "_parameters",
 }
 

@@ -1,10 +1,12 @@
 """The scikit-learn face of `cluster`."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 
 from msc_dbscan._cluster import cluster
 from msc_dbscan._parameters import (
@@ -20,6 +22,10 @@ from msc_dbscan._parameters import (
 from msc_dbscan._result import Result
 
 
+class NoSignalWarning(UserWarning):
+    """`fit` found nothing that stands out from noise, so its labels mean nothing."""
+
+
 class MSCDBSCAN(BaseEstimator):  # type: ignore[misc]
     """Triclustering of a three-way tensor. The parameters are those of `cluster`.
 
@@ -27,10 +33,15 @@ class MSCDBSCAN(BaseEstimator):  # type: ignore[misc]
     ----------
     labels_ : three integer arrays, one an axis; -1 is "in no cluster".
     result_ : the `Result` that `cluster` gives.
+
+    Read the parameter `transform` with `get_params`: it is no attribute.
     """
 
     labels_: list[NDArray[np.int64]]
     result_: Result
+    # For pickles of releases that did not have these parameters.
+    standardize: Standardize | None = None
+    _transform: Transform | None = None
 
     def __init__(
         self,
@@ -55,10 +66,43 @@ class MSCDBSCAN(BaseEstimator):  # type: ignore[misc]
         self.transform = transform
         self.threads = threads
 
+    @property
+    def transform(self) -> Transform | None:
+        # Pipelines take whatever has an attribute of this name for a transformer.
+        raise AttributeError('MSCDBSCAN is no transformer. Use get_params()["transform"].')
+
+    @transform.setter
+    def transform(self, value: Transform | None) -> None:
+        self._transform = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters by name."""
+        return {
+            name: getattr(self, "_transform" if name == "transform" else name)
+            for name in self._get_param_names()
+        }
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "clusterer"
+        tags.input_tags.two_d_array = False
+        tags.input_tags.three_d_array = tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "impute" or (
+            self.method == "auto" and isinstance(self.missing, type(MISSING_NOT_GIVEN))
+        )
+        return tags
+
     def fit(self, X: Any, y: object = None) -> Self:
-        """Cluster the tensor `X`, of shape (m0, m1, m2). `y` is ignored."""
+        """Cluster the tensor `X`, of shape (m0, m1, m2). `y` is ignored.
+
+        Warns with `NoSignalWarning` where nothing was found.
+        """
         self.result_ = cluster(X, **self.get_params())
         self.labels_ = [mode.labels for mode in self.result_.modes]
+        reasons = [each.message for each in self.result_.warnings if each.code == "no_signal"]
+        if reasons or not any(mode.clusters for mode in self.result_.modes):
+            message = " ".join(reasons) or "No axis has a cluster."
+            warnings.warn(message, NoSignalWarning, stacklevel=2)
         return self
 
     def fit_predict(self, X: Any, y: object = None) -> list[NDArray[np.int64]]:

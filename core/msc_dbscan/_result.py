@@ -1,7 +1,7 @@
 """What a clustering returns, and its JSON form."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +11,11 @@ from pydantic_core import CoreSchema, core_schema
 
 from msc_dbscan._errors import InvalidParameterError, MSCError
 from msc_dbscan._parameters import MethodUsed, Model, Parameters
+from msc_dbscan._present import frames, names, report
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 def _as_json_list(dtype: type, item: CoreSchema) -> GetPydanticSchema:
@@ -47,6 +52,44 @@ class _Record(Model):
     __hash__ = None  # type: ignore[assignment]
 
 
+class Contrast(_Record):
+    """A cluster against the rest of its axis, in the cells of one slice of another axis."""
+
+    index: int
+    name: str | None = None
+    """The slice's name, where the input had one."""
+    mean: float
+    rest: float
+    """Mean of the same slice's cells outside the cluster."""
+    spread: float
+    """Standard deviation of the cluster's cells."""
+    rest_spread: float
+    effect: float
+    """Cohen's d: `mean - rest` over the root mean square of the two spreads, within ±100.
+    Along a smooth axis, which has one unit, that divisor is taken over all the slices."""
+
+
+class Profile(_Record):
+    """A cluster beside the rest of its axis, along another axis, in the data's own units."""
+
+    axis: int
+    within: int | None = None
+    """The one slice of the third axis that was looked at. Null for the mean over all of them."""
+    indices: IntVector
+    """The slices that `mean` and `rest` are given for: those observed, and 256 at most."""
+    mean: FloatVector
+    rest: FloatVector | None
+    """Null where the cluster has every slice."""
+    differs_in: Literal["mean", "spread"]
+    """What `top` is ranked by: the spread where the means agree, as when signs cancel."""
+    top: list[Contrast]
+    """The slices that set the cluster apart most, strongest first: eight at most."""
+    n_apart: int
+    """How many slices set it apart beyond noise, and at least half as much as the first."""
+    stretch: tuple[int, int] | None
+    """The first and last of the neighbouring slices that differ as the strongest does."""
+
+
 class Cluster(_Record):
     """Slices of one mode that belong together."""
 
@@ -56,6 +99,15 @@ class Cluster(_Record):
     """The slices' names, where the input had them."""
     mean_similarity: float
     """Mean similarity of two different members (of the member to itself, if it is alone)."""
+    stability: float | None = None
+    """From 0 (as by chance) to 1: how well the cluster comes back under resampling."""
+    summary: str | None = None
+    """What sets the cluster apart, in a line."""
+    profile: list[Profile] = Field(default_factory=list)
+    """Along each of the other two axes, the more telling first."""
+    focus: Profile | None = None
+    """Along the second of those, within the slice that sets the cluster apart most. It is given
+    where a mean over all slices would hide that one, as when their units differ."""
 
 
 class Diagnostics(_Record):
@@ -87,6 +139,9 @@ class Level(_Record):
     n_clusters: int
     labels: IntVector
     """For each slice, its group from 0, or -1 for none."""
+    clusters: list[Cluster] | None = None
+    """Null at the mode's own level, which has the mode's `clusters` and `confidence`."""
+    confidence: FloatVector | None = None
 
 
 class Mode(_Record):
@@ -104,6 +159,10 @@ class Mode(_Record):
     diagnostics: Diagnostics
     levels: list[Level] = Field(default_factory=list)
     """Up to four groupings, from coarse to fine. `labels` is one of them."""
+    confidence: FloatVector | None = None
+    """For each slice, from 0 to 1: how firmly it has its label. Null in results of 0.1.0."""
+    ordered: bool = False
+    """Whether the slices lie along a scale, such as time, by their names or their smoothness."""
 
 
 class Tricluster(_Record):
@@ -122,7 +181,8 @@ class Tricluster(_Record):
     log10_p: float | None = None
     """The p-value's logarithm, which does not underflow. Null in results of 0.1.0."""
     loadings: tuple[list[float], list[float], list[float]] | None = None
-    """A signed weight for each of `indices`. Null in results of 0.1.0."""
+    """A signed weight for each of `indices`, of unit length on each axis. A cell lies above its
+    background where the product of its three is positive. Null in results of 0.1.0."""
 
 
 class ResultWarning(_Record):
@@ -168,6 +228,10 @@ class Result(_Record):
         default=None, exclude=True, repr=False
     )
     """For each mode, an (m, k) array whose rows give the similarity. Not part of the JSON."""
+    coordinates: SkipJsonSchema[tuple[Any, Any, Any]] = Field(
+        default=(None, None, None), exclude=True, repr=False
+    )
+    """The coordinates of an xarray input, in their own types. Not part of the JSON."""
 
     @field_validator("parameters", mode="before")
     @classmethod
@@ -176,6 +240,23 @@ class Result(_Record):
         if not isinstance(value, Mapping):
             return value
         return {name: item for name, item in value.items() if name in Parameters.model_fields}
+
+    def __repr__(self) -> str:
+        return report.as_text(self)
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """One row a slice, with its cluster, confidence and levels. Needs pandas."""
+        return frames.to_frame(self)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Each axis's labels and confidence, on the input's coordinates. Needs xarray."""
+        dataset: xarray.Dataset = frames.to_xarray(self)
+        return dataset
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain JSON types."""
@@ -219,21 +300,35 @@ class Result(_Record):
         """A copy whose modes and clusters carry the given names, three entries each."""
         if len(axis_names) != 3 or len(slice_names) != 3:
             raise InvalidParameterError("axis_names and slice_names take three entries each.")
-        modes = tuple(map(_name_mode, self.modes, axis_names, slice_names))
-        return self.model_copy(update={"modes": modes})
+        named = names.named(self, axis_names, slice_names)
+        kept = zip(self.coordinates, slice_names, strict=True)
+        coordinates = tuple(own if given is None else None for own, given in kept)
+        return self.model_copy(update={"modes": named, "coordinates": coordinates})
+
+    def at_level(self, level: int | None) -> Self:
+        """A copy whose labels and clusters are those of `levels[level]`; 0 is the coarsest.
+
+        An axis with fewer levels takes its finest, and None changes nothing. Triclusters stay.
+        """
+        if level is None:
+            return self
+        count = max(1, *(len(mode.levels) for mode in self.modes))
+        if level not in range(count):
+            offer = f"give 0 (coarsest) to {count - 1}" if count > 1 else "this result has only 0"
+            raise InvalidParameterError(f"Invalid level {level!r}: {offer}.")
+        return self.model_copy(update={"modes": tuple(_at_level(m, level) for m in self.modes)})
 
 
-def _name_mode(mode: Mode, name: str | None, slice_names: Sequence[str] | None) -> Mode:
-    if slice_names is None:
-        return mode.model_copy(update={"name": name})
-    if len(slice_names) != len(mode.labels):
-        raise InvalidParameterError(
-            f"Axis {mode.axis} has {len(mode.labels)} slices but {len(slice_names)} names were "
-            "given. Give one name for each slice."
-        )
-    names = [str(item) for item in slice_names]
-    clusters = [
-        group.model_copy(update={"names": [names[index] for index in group.indices]})
-        for group in mode.clusters
+def _at_level(mode: Mode, number: int) -> Mode:
+    wanted = mode.levels[: number + 1][-1:]
+    if not wanted or wanted[0].clusters is None:
+        return mode
+    own = {"clusters": mode.clusters, "confidence": mode.confidence}
+    levels = [
+        level.model_copy(update=dict.fromkeys(own) if level is wanted[0] else own)
+        if level is wanted[0] or level.clusters is None
+        else level
+        for level in mode.levels
     ]
-    return mode.model_copy(update={"name": name, "slice_names": names, "clusters": clusters})
+    taken = {name: getattr(wanted[0], name) for name in ("labels", *own)}
+    return mode.model_copy(update={**taken, "levels": levels})

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from numpy.typing import NDArray
 
 from msc_dbscan import Mode, MSCError, Result
-from msc_service._text import counted
+from msc_dbscan._present.text import counted
 from msc_service.plots._order import labels_every_slice
 from msc_service.plots._sheet import (
     HEADING_HEIGHT,

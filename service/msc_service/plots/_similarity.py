@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from msc_dbscan import Result
-from msc_service._text import counted
+from msc_dbscan._present.text import counted
 from msc_service.plots._heatmap import Frame, Scale, draw_heatmap, outline
 from msc_service.plots._order import order_slices
 from msc_service.plots._sheet import chosen_axes, new_sheet
@@ -59,6 +59,6 @@ def _scale(result: Result, matrix: NDArray[np.float64]) -> Scale:
         label += ", scale cut short"
     else:
         top = 1.0
-    if result.parameters.method == "partition":
+    if result.method_used == "partition":
         return Scale(DIVERGING, Normalize(-top, top), label, (-top, top))
     return Scale(SHADES, Normalize(0, top), label, (0, top))

@@ -9,7 +9,7 @@ from matplotlib import font_manager, style
 from matplotlib.colors import LinearSegmentedColormap
 
 from msc_dbscan import Mode
-from msc_service._text import printable, shorten
+from msc_dbscan._present.text import printable, shorten
 
 INK = "#1c2430"
 MUTED = "#5b6572"

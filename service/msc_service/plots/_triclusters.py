@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from msc_dbscan import Result
-from msc_service._text import counted
+from msc_dbscan._present.text import counted
 from msc_service.plots._heatmap import Frame, Scale, draw_heatmap, outline
 from msc_service.plots._order import MAX_OUTLINED, Order
 from msc_service.plots._sheet import chosen_axes, new_sheet
@@ -70,7 +70,7 @@ def _scale(view: NDArray[np.float64], sample: Sample) -> Scale:
 
 def _outline_blocks(axes: Axes, result: Result, rows: Order, columns: Order) -> int:
     """Outline and tag the strongest triclusters, and return how many that were."""
-    partition = result.parameters.method == "partition"
+    partition = result.method_used == "partition"
     most = _MAX_OUTLINED_IN_PARTITION if partition else MAX_OUTLINED
     numbers_at = defaultdict(list)
     for number, block in enumerate(result.triclusters[:most]):

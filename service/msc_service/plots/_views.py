@@ -111,7 +111,7 @@ def _signs(result: Result, sample: Sample, hidden: int, span: slice) -> NDArray[
     members = sample.orders[hidden].indices[span]
     plain = np.ones(len(members))
     block = next((b for b in result.triclusters if members[0] in b.indices[hidden]), None)
-    if block is None or result.parameters.method == "partition":
+    if block is None or result.method_used == "partition":
         return plain
     places = list(map(Order.positions_of, sample.orders, block.indices))
     places[hidden] = np.arange(span.start, span.stop)
