@@ -24,6 +24,8 @@ PUBLIC_MODULES = [
 def arguments(function):
     """Name -> [position, default], each null where it has none."""
     described = {}
+    if inspect.isclass(function) and issubclass(function, Warning):
+        return described
     for position, item in enumerate(inspect.signature(function).parameters.values()):
         is_positional = item.kind in (item.POSITIONAL_ONLY, item.POSITIONAL_OR_KEYWORD)
         is_open = item.kind in (item.VAR_POSITIONAL, item.VAR_KEYWORD)

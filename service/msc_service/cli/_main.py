@@ -1,15 +1,18 @@
 """Run the chosen command, and turn its failures into one message and an exit code."""
 
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from enum import IntEnum
 from importlib import import_module
 
 from msc_dbscan import InvalidParameterError, MSCError
-from msc_service._text import printable
-from msc_service.cli._parser import as_flags, build_parser
+from msc_dbscan._present.text import printable
+from msc_service.cli._parser import as_flags, build_parser, flag
+from msc_service.cli._signals import stopping_at_sigterm
 
+_USAGE_CODES = ("idempotency_key_reused", "webhook_not_allowed", "output_not_allowed")
 _UNAVAILABLE_CODES = (
     "service_unreachable",
     "unexpected_response",
@@ -18,6 +21,9 @@ _UNAVAILABLE_CODES = (
     "foreign_host",
     "queue_full",
     "shutting_down",
+    "not_ready",
+    "database_unavailable",
+    "storage_unavailable",
 )
 
 
@@ -27,6 +33,7 @@ class ExitCode(IntEnum):
     USAGE = 2
     BAD_INPUT = 3
     UNAVAILABLE = 4
+    UNFINISHED = 5
     INTERRUPTED = 130
     CLOSED_PIPE = 141
 
@@ -35,12 +42,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (by default the process's own) and return its exit code."""
     arguments = build_parser().parse_args(argv)
     try:
-        # Each command is imported only when chosen, so that --help answers at once.
-        import_module(f"msc_service.cli._{arguments.command}").execute(arguments)
+        with stopping_at_sigterm():
+            # Each command is imported only when chosen, so that --help answers at once.
+            module = import_module(f"msc_service.cli.{arguments.module}")
+            getattr(module, arguments.command.replace("-", "_"))(arguments)
         sys.stdout.flush()
     except MSCError as error:
         hint = " Here, set MSC_API_KEY or pass --api-key." if error.code == "unauthorized" else ""
-        return _fail(as_flags(error.detail) + hint, _exit_code(error, arguments.command))
+        code = _fail(as_flags(error.detail) + hint, _exit_code(error, arguments.module))
+        _print_choices(error)
+        return code
+    except TimeoutError as error:
+        return _fail(str(error), ExitCode.UNFINISHED if error.errno is None else ExitCode.FAILED)
     except KeyboardInterrupt:
         return _fail("Interrupted.", ExitCode.INTERRUPTED)
     except BrokenPipeError:
@@ -55,16 +68,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     return ExitCode.OK
 
 
-def _exit_code(error: MSCError, command: str) -> ExitCode:
+def _exit_code(error: MSCError, module: str) -> ExitCode:
     """By its code, so that `run` and `submit` answer the same fault alike."""
-    if error.code == InvalidParameterError.code:
+    if error.code in (InvalidParameterError.code, *_USAGE_CODES):
         return ExitCode.USAGE
+    if module == "_service":
+        return ExitCode.FAILED
     if error.code in _UNAVAILABLE_CODES or error.code.startswith("dask_"):
         return ExitCode.UNAVAILABLE
-    service_at_fault = command == "serve" or (getattr(error, "status", None) or 0) >= 500
-    if service_at_fault or error.code.startswith("job_"):
+    if (getattr(error, "status", None) or 0) >= 500 or error.code.startswith("job_"):
         return ExitCode.FAILED
     return ExitCode.BAD_INPUT
+
+
+def _print_choices(error: MSCError) -> None:
+    """The answers to a reader's question, as flags that are safe to paste into a shell."""
+    for choice in getattr(error, "choices", ()):
+        flags = " ".join(
+            f"{flag(name)}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
+            for name, value in choice.options.items()
+        )
+        print(printable(f"  {flags}  # {choice.label}"), file=sys.stderr)
 
 
 def _fail(message: str, code: ExitCode) -> ExitCode:

@@ -4,18 +4,27 @@ import os
 import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from pydantic import BaseModel
 
 from msc_dbscan import Parameters, __version__
 from msc_service._fields import describe_fields
+from msc_service._pictures import ImageFormat
 from msc_service.formats import ReadOptions
 
 _EXIT_CODES = (
     "Exit codes: 0 done, 1 failed, 2 bad flag or parameter, 3 the input cannot be used, "
-    "4 the service or the Dask cluster is not available, 130 interrupted."
+    "4 the service or the Dask cluster is not available, 5 fetch timed out, 130 interrupted."
 )
+SUBMISSION_FLAGS = {
+    "from_job": ("ID", "in place of FILE: an earlier job's input, with its reading options"),
+    "input_of": ("ID", "in place of FILE: an earlier job's input, read afresh"),
+    "idempotency_key": ("KEY", "the same command under the same key gives the same job"),
+    "webhook": ("URL", "where the service posts when the job ends"),
+    "output": ("URL", "a folder or bucket into which the service writes the results"),
+    "metadata": ("JSON", "an object of your own, returned with the job and its webhook"),
+}
 
 
 def build_parser() -> ArgumentParser:
@@ -27,28 +36,32 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, **options: Any) -> ArgumentParser:
+    def command(name: str, module: str, summary: str, **options: Any) -> ArgumentParser:
         # Without abbreviations, a new flag can never change what an old script means.
-        return commands.add_parser(
+        added = commands.add_parser(
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
             allow_abbrev=False,
             **options,
         )
+        added.set_defaults(module=module)
+        return added
 
-    per_file = {"usage": "%(prog)s FILE [flags]", "epilog": _EXIT_CODES}
-    _add_run(command("run", "cluster a file on this machine, with no service", **per_file))
-    _add_submit(command("submit", "cluster a file on a running service", **per_file))
-    _add_serve(
-        command(
-            "serve",
-            "start the REST service and its web page",
-            argument_default=SUPPRESS,
-            epilog="Every setting is also an environment variable, such as MSC_PORT, "
-            "MSC_API_KEYS or MSC_MAX_UPLOAD_BYTES. A flag wins over its variable.",
-        )
+    per_file = {"usage": "%(prog)s FILE... [flags]", "epilog": _EXIT_CODES}
+    _add_run(command("run", "_run", "cluster a file on this machine, with no service", **per_file))
+    _add_submit(command("submit", "_remote", "cluster a file on a running service", **per_file))
+    _add_fetch(
+        command("fetch", "_remote", "wait for a job, and get its result", epilog=_EXIT_CODES)
     )
+    _add_jobs(command("jobs", "_remote", "list the jobs on a service, newest first"))
+    _add_job(command("cancel", "_remote", "stop a queued or running job"))
+    operating = {
+        "argument_default": SUPPRESS,
+        "epilog": "Every setting is also an environment variable, such as MSC_PORT, MSC_API_KEYS "
+        "or MSC_MAX_UPLOAD_BYTES. A flag wins over its variable.",
+    }
+    _add_serve(command("serve", "_service", "start the REST service and its web page", **operating))
     return parser
 
 
@@ -71,11 +84,15 @@ def _add_serve(parser: ArgumentParser) -> None:
     parser.add_argument("--host", help="address to listen on (default: 127.0.0.1)")
     parser.add_argument("--port", help="port to listen on (default: 8000)")
     parser.add_argument("--data-dir", metavar="DIR", help="where jobs and results are kept")
-    parser.add_argument("--workers", metavar="N", help="how many jobs run at once")
+    parser.add_argument(
+        "--workers",
+        metavar="N",
+        help="how many jobs run at once; 0 leaves them to msc-dbscan worker",
+    )
 
 
 def _add_run(parser: ArgumentParser) -> None:
-    _add_clustering(parser)
+    _add_clustering(parser, inputs="+")
     group = parser.add_argument_group("computing", argument_default=SUPPRESS)
     group.add_argument(
         "--threads", type=_count, default=None, metavar="N", help="default: one for each core"
@@ -98,7 +115,44 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _seconds(text: str) -> float:
+    if not re.fullmatch(r"\d+(\.\d*)?", text):
+        raise ArgumentTypeError("give a number of seconds, from 0")
+    return float(text)
+
+
 def _add_submit(parser: ArgumentParser) -> None:
+    _add_connection(parser)
+    group = parser.add_argument_group("the job")
+    group.add_argument(
+        "--detach", action="store_true", help="print the job's id, for fetch, and do not wait"
+    )
+    for name, (metavar, meaning) in SUBMISSION_FLAGS.items():
+        group.add_argument(flag(name), metavar=metavar, help=meaning)
+    _add_clustering(parser, inputs="*")
+
+
+def _add_job(parser: ArgumentParser) -> None:
+    parser.add_argument("job", metavar="ID", help="as submit --detach and jobs print it")
+    _add_connection(parser)
+
+
+def _add_fetch(parser: ArgumentParser) -> None:
+    _add_job(parser)
+    parser.add_argument(
+        "--timeout", type=_seconds, metavar="SECONDS", help="wait no longer; the job goes on"
+    )
+    _add_output(parser)
+
+
+def _add_jobs(parser: ArgumentParser) -> None:
+    _add_connection(parser)
+    parser.add_argument("--status", help="only queued, running, succeeded, failed or cancelled")
+    parser.add_argument("--limit", type=_count, default=50, metavar="N", help="default: 50")
+    parser.add_argument("--json", action="store_true", help="print the jobs as JSON")
+
+
+def _add_connection(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("service")
     group.add_argument(
         "--url",
@@ -111,13 +165,22 @@ def _add_submit(parser: ArgumentParser) -> None:
         metavar="KEY",
         help="default: $MSC_API_KEY, which other users of this machine cannot see",
     )
-    _add_clustering(parser)
 
 
-def _add_clustering(parser: ArgumentParser) -> None:
+def _add_clustering(parser: ArgumentParser, *, inputs: str) -> None:
     parser.add_argument(
-        "input", metavar="FILE", help="a tensor in a file, or at a URL such as s3://bucket/x.zarr"
+        "inputs",
+        nargs=inputs,
+        metavar="FILE",
+        help="a tensor in a file or at a URL such as s3://bucket/x.zarr; or a folder, or several "
+        "files, with one matrix each",
     )
+    _add_output(parser)
+    _add_fields(parser, "clustering", Parameters)
+    _add_fields(parser, "reading the file", ReadOptions)
+
+
+def _add_output(parser: ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print the result as JSON")
     output.add_argument(
@@ -126,8 +189,22 @@ def _add_clustering(parser: ArgumentParser) -> None:
         metavar="DIR",
         help="write result.json, labels.csv and the plots into this directory",
     )
-    _add_fields(parser, "clustering", Parameters)
-    _add_fields(parser, "reading the file", ReadOptions)
+    output.add_argument(
+        "--level",
+        type=int,
+        metavar="N",
+        help="show this grouping in the summary, labels.csv and the plots; 0 is the coarsest",
+    )
+    output.add_argument(
+        "--extra",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        default=[],
+        metavar="NAMES",
+        help="more columns for labels.csv, such as confidence,stability,levels",
+    )
+    output.add_argument(
+        "--plot-format", choices=get_args(ImageFormat), default="png", help="default: png"
+    )
 
 
 def _add_fields(parser: ArgumentParser, title: str, model: type[BaseModel]) -> None:
@@ -136,7 +213,8 @@ def _add_fields(parser: ArgumentParser, title: str, model: type[BaseModel]) -> N
     for field in describe_fields(model):
         # Commas part the choices, unless a comma is one of them.
         choices = (" or " if "," in field.choices else ",").join(field.choices)
-        default = f" Default: {field.default}." if field.default else ""
+        is_said = not field.default or "not given" in field.description
+        default = "" if is_said else f" Default: {field.default}."
         group.add_argument(
             flag(field.name),
             metavar=f"{{{choices}}}" if choices else None,

@@ -1,18 +1,22 @@
 """A progress bar on standard error, shown only on a terminal."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tqdm import tqdm
-
-from msc_service._text import printable
+from msc_dbscan._present.text import printable
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float, str], None]]:
     """Give a `progress(fraction, stage)` callback, and wipe the bar afterwards."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda _fraction, _stage: None
+        return
+    from tqdm import tqdm
+
     layout = "{desc:<16} {percentage:3.0f}% |{bar:30}| {elapsed}"
-    with tqdm(total=1.0, desc="starting", bar_format=layout, leave=False, disable=None) as bar:
+    with tqdm(total=1.0, desc="starting", bar_format=layout, leave=False) as bar:
         shown = ("", 0)
 
         def show(fraction: float, stage: str) -> None:

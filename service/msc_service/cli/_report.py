@@ -1,46 +1,65 @@
-"""What `run` and `submit` check before the work, and print and write after it."""
+"""What the commands check before the work, and print and write after it."""
 
 import io
 import shutil
 import stat
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import get_args
 
-from msc_dbscan import MSCError, Result
+from msc_dbscan import InvalidParameterError, MSCError, Result
 from msc_service._pictures import PLOT_NAMES, PlotName
 from msc_service.cli._summary import summarise
-from msc_service.formats.labels import labels_csv
+from msc_service.formats.labels import Extra, labels_csv
 
 
-def check_paths(arguments: Namespace) -> None:
+def check_inputs(inputs: Sequence[str]) -> None:
     """Fail now on a path that will not do, not after the work."""
-    if "://" not in arguments.input:
+    for location in inputs:
+        if "://" in location:
+            if len(inputs) > 1:
+                raise InvalidParameterError("Give a URL alone. It may name a folder.")
+            continue
         try:
-            mode = Path(arguments.input).stat().st_mode
+            mode = Path(location).stat().st_mode
         except OSError as error:
-            raise MSCError(f"Cannot read {arguments.input}: {error.strerror}.") from None
+            raise MSCError(f"Cannot read {location}: {error.strerror}.") from None
         if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
-            raise MSCError(f"{arguments.input} is a pipe or a device. Save its data to a file.")
+            raise MSCError(f"{location} is a pipe or a device. Save its data to a file.")
+
+
+def prepare_output(arguments: Namespace) -> None:
+    if not set(arguments.extra) <= set(get_args(Extra)):
+        raise InvalidParameterError(f"--extra takes any of {','.join(get_args(Extra))}.")
     if arguments.out:
         try:
             arguments.out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise OSError(f"Cannot make the directory {arguments.out}: {error.strerror}.") from None
+    elif arguments.extra:
+        raise InvalidParameterError("--extra adds columns to labels.csv, so it needs --out.")
+
+
+def at_level(result: Result, arguments: Namespace) -> Result:
+    return result if arguments.level is None else result.at_level(arguments.level)
 
 
 def write_files(
-    directory: Path,
     result: Result,
+    arguments: Namespace,
     draw: Callable[[PlotName], bytes],
     progress: Callable[[float, str], None],
 ) -> None:
+    if not (directory := arguments.out):
+        return
     (directory / "result.json").write_bytes(result.to_json().encode())
-    (directory / "labels.csv").write_bytes(labels_csv(result).encode())
+    table = labels_csv(result, arguments.level, arguments.extra)
+    (directory / "labels.csv").write_bytes(table.encode())
     for done, name in enumerate(PLOT_NAMES):
         progress(done / len(PLOT_NAMES), "drawing")
-        (directory / f"{name}.png").write_bytes(draw(name))
+        (directory / f"{name}.{arguments.plot_format}").write_bytes(draw(name))
 
 
 def print_result(result: Result, arguments: Namespace) -> None:
@@ -50,6 +69,7 @@ def print_result(result: Result, arguments: Namespace) -> None:
     if arguments.json:
         print(result.to_json())
         return
-    print(summarise(result, min(shutil.get_terminal_size((100, 24)).columns, 120)))
+    width = min(shutil.get_terminal_size((100, 24)).columns, 120)
+    print(summarise(at_level(result, arguments), width))
     if arguments.out:
         print(f"\nWrote result.json, labels.csv and {len(PLOT_NAMES)} plots to {arguments.out}")

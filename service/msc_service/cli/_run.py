@@ -1,29 +1,43 @@
 """`msc-dbscan run`."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from msc_dbscan import Parameters, Result
+from msc_dbscan import Parameters
+from msc_service._paths import files_by_name
+from msc_service._pictures import PlotName
 from msc_service.cli._parser import given
 from msc_service.cli._progress import progress_bar
-from msc_service.cli._report import check_paths, print_result, write_files
+from msc_service.cli._report import (
+    at_level,
+    check_inputs,
+    prepare_output,
+    print_result,
+    write_files,
+)
 from msc_service.cli._settings import load_settings
+from msc_service.cli._signals import stopping_at_sigterm
 from msc_service.formats import LabelledTensor, ReadOptions, read_source, read_tensor
 from msc_service.settings import Settings
 
 
-def execute(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
     parameters = Parameters.parse(given(arguments, Parameters))
     options = ReadOptions.parse(given(arguments, ReadOptions))
     settings = load_settings(arguments)
-    check_paths(arguments)
-    with progress_bar() as progress, TemporaryDirectory(prefix="msc-dbscan-") as scratch:
+    check_inputs(arguments.inputs)
+    prepare_output(arguments)
+    with (
+        progress_bar() as progress,
+        TemporaryDirectory(prefix="msc-dbscan-") as scratch,
+        stopping_at_sigterm(removing=scratch),
+    ):
         progress(0.0, "reading")
-        tensor = _read(arguments.input, Path(scratch), options, settings)
+        tensor = _read(arguments.inputs, Path(scratch), options, settings)
         # Imported late, so that a bad file fails before the numerical libraries have loaded.
         from msc_service.analysis import analyse
 
@@ -31,21 +45,34 @@ def execute(arguments: Namespace) -> None:
             result = analyse(
                 tensor, parameters, threads=arguments.threads, client=client, progress=progress
             )
-        if arguments.out:
-            _save(arguments.out, result, tensor, progress)
+
+        def draw(name: PlotName) -> bytes:
+            from msc_service.plots._files import render
+
+            shown = at_level(result, arguments)
+            return render(name, shown, lambda: tensor.values, arguments.plot_format)[0]
+
+        write_files(result, arguments, draw, progress)
     print_result(result, arguments)
 
 
-def _read(location: str, scratch: Path, options: ReadOptions, settings: Settings) -> LabelledTensor:
+def _read(
+    inputs: Sequence[str], scratch: Path, options: ReadOptions, settings: Settings
+) -> LabelledTensor:
     how: dict[str, Any] = {
         "scratch": scratch,
         "options": options,
         "limits": settings.read_limits,
         "lazy_from": settings.dask_min_bytes if settings.dask_scheduler else None,
     }
-    if "://" in location:
-        return read_source(location, roots=None, **how)
-    return read_tensor(Path(location).absolute(), **how)
+    if "://" in inputs[0]:
+        return read_source(inputs[0], roots=None, **how)
+    if len(inputs) == 1:
+        return read_tensor(Path(inputs[0]).absolute(), **how)
+    for name, file in files_by_name([Path(path) for path in inputs]).items():
+        (link := scratch / "files" / name).parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(file)
+    return read_tensor(scratch / "files", **how)
 
 
 def _dask_client(
@@ -57,16 +84,3 @@ def _dask_client(
 
     progress(0.0, "connecting")
     return connect(settings.dask_scheduler, timeout=settings.dask_timeout_seconds)
-
-
-def _save(
-    directory: Path, result: Result, tensor: LabelledTensor, progress: Callable[[float, str], None]
-) -> None:
-    from msc_service.plots._files import render
-
-    write_files(
-        directory,
-        result,
-        lambda name: render(name, result, lambda: tensor.values, "png")[0],
-        progress,
-    )

@@ -2,47 +2,32 @@
 
 import csv
 import io
+import json
 import math
-import os
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from pydantic import BaseModel, ValidationError
 
 from msc_dbscan import InvalidParameterError, Result
 from msc_service._pictures import ImageFormat, PlotName
 from msc_service.client._connection import Connection, ServiceError
-from msc_service.client._upload import Progress, array_upload, file_upload
+from msc_service.client._job import Job, JobPage, Status
+from msc_service.client._upload import Progress, upload_of
 
 Model = TypeVar("Model", bound=BaseModel)
-Tensor = ArrayLike | str | os.PathLike[str]
 
 # How long the service holds a poll: briefly where someone is watching the progress.
 _WATCHED_POLL_SECONDS = 0.25
 _POLL_SECONDS = 20.0
-
-
-class Problem(BaseModel, frozen=True):
-    status: int
-    code: str
-    detail: str
-
-
-class Job(BaseModel, frozen=True):
-    """A job as it stood when it was asked for."""
-
-    id: str
-    status: Literal["queued", "running", "succeeded", "failed", "cancelled"]
-    progress: float
-    stage: str
-    error: Problem | None
+_PAGE_SIZE = 500
 
 
 class Client:
@@ -78,7 +63,7 @@ class Client:
         self._connection.close()
 
     def cluster(
-        self, tensor: Tensor, *, progress: Progress | None = None, **parameters: Any
+        self, tensor: Any, *, progress: Progress | None = None, **parameters: Any
     ) -> Result:
         """`submit`, then `wait`. Ctrl-C, or an exception from `progress`, cancels the job."""
         job = self.submit(tensor, progress=progress, **parameters)
@@ -86,7 +71,7 @@ class Client:
 
     def submit(
         self,
-        tensor: Tensor | None = None,
+        tensor: Any = None,
         *,
         from_job: str | None = None,
         idempotency_key: str | None = None,
@@ -95,26 +80,25 @@ class Client:
     ) -> Job:
         """Start a job, and return once the service has it on disk.
 
-        `tensor` is an array, the path of a file, or a URL that the service may read. In its place,
-        `from_job` takes an earlier job's tensor. `parameters` are the clustering parameters and
-        reading options, as HTTP names them. `progress(fraction, "uploading")` follows the upload.
+        `tensor` is whatever `msc_dbscan.cluster` takes, the path of a file or a folder, a list of
+        paths, or a URL that the service may read. In its place, `from_job` takes an earlier job's
+        tensor. `parameters` are the other fields of a submission, as HTTP names them.
+        `progress(fraction, "uploading")` follows the upload.
         """
         # One key for all the attempts: if only the answer was lost, the repeat finds the same job.
-        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        headers = {"Idempotency-Key": _checked_key(idempotency_key) or uuid.uuid4().hex}
         fields = {**parameters, "from_job": from_job}
-        upload = None
-        if isinstance(tensor, str) and "://" in tensor:
-            fields["source"] = tensor
-        elif isinstance(tensor, str | os.PathLike):
-            upload = file_upload(path := Path(tensor), progress)
-            fields.setdefault("filename", os.fsencode(path.name).decode(errors="replace"))
-        elif tensor is not None:
-            upload = array_upload(tensor, progress)
-        body: dict[str, Any] = {"json": _as_texts(fields)}
-        if upload:
-            body = {"content": upload, "params": _as_texts(fields)}
+        is_url = isinstance(tensor, str) and "://" in tensor
+        if is_url or tensor is None:
+            body: dict[str, Any] = {
+                "json": _as_texts(fields | ({"source": tensor} if is_url else {}))
+            }
+        else:
+            upload = replace(upload_of(tensor), progress=progress)
+            body = {"content": upload, "params": _as_texts({"filename": upload.filename} | fields)}
             headers["Content-Type"] = "application/octet-stream"
-            headers["Content-Length"] = str(upload.size)
+            if upload.is_size_exact:
+                headers["Content-Length"] = str(upload.size)
         return self._fetch(Job, "POST", "v1/jobs", headers=headers, **body)
 
     def wait(
@@ -142,14 +126,24 @@ class Client:
                     self._connection.request("POST", f"{_path(job_id)}/cancel", repeat=False)
             raise
         if problem := job.error:
-            raise ServiceError(
-                problem.detail, code=problem.code, status=problem.status, job_id=job_id
-            )
+            raise ServiceError(**dict(problem), job_id=job_id)
         return self._fetch(Result, "GET", f"{_path(job_id)}/result")
 
     def job(self, job_id: str) -> Job:
         """The job's status and progress now."""
         return self._fetch(Job, "GET", _path(job_id))
+
+    def jobs(self, *, status: Status | None = None, limit: int | None = None) -> list[Job]:
+        """The jobs of this API key, newest first: all of them, or at most `limit`."""
+        found: list[Job] = []
+        cursor = None
+        while size := _PAGE_SIZE if limit is None else min(_PAGE_SIZE, limit - len(found)):
+            query = _as_texts({"status": status, "limit": size, "cursor": cursor})
+            page = self._fetch(JobPage, "GET", "v1/jobs", params=query)
+            found += page.jobs
+            if (cursor := page.next_cursor) is None:
+                break
+        return found
 
     def cancel(self, job_id: str) -> Job:
         """Stop a queued or running job."""
@@ -159,6 +153,11 @@ class Client:
         """Stop the job, and remove it with all its data."""
         self._connection.request("DELETE", _path(job_id))
 
+    def labels(self, job_id: str, *, level: int | None = None, extra: Sequence[str] = ()) -> str:
+        """A succeeded job's labels.csv. `extra` may name confidence, stability and levels."""
+        query = _as_texts({"level": level, "extra": extra or None})
+        return self._connection.request("GET", f"{_path(job_id)}/labels.csv", params=query).text
+
     def plot(
         self,
         job_id: str,
@@ -166,10 +165,12 @@ class Client:
         *,
         format: ImageFormat = "png",
         axis: int | None = None,
+        level: int | None = None,
     ) -> bytes:
         """One of a succeeded job's plots, as the content of an image file."""
         path = f"{_path(job_id)}/plots/{quote(f'{name}.{format}', safe='')}"
-        return self._connection.request("GET", path, params=_as_texts({"axis": axis})).content
+        query = _as_texts({"axis": axis, "level": level})
+        return self._connection.request("GET", path, params=query).content
 
     def similarity(self, job_id: str, axis: int) -> NDArray[np.float64]:
         """The (m, m) similarity matrix of one mode of a succeeded job."""
@@ -214,12 +215,27 @@ def _path(job_id: str) -> str:
     return f"v1/jobs/{quote(job_id, safe='')}"
 
 
+def _checked_key(key: str | None) -> str | None:
+    if key and not (key.isascii() and key.isprintable() and key == key.strip()):
+        raise InvalidParameterError(
+            "An idempotency key holds only printable ASCII, with no space at either end."
+        )
+    return key
+
+
 def _as_texts(fields: Mapping[str, Any]) -> dict[str, str]:
-    return {name: _as_text(value) for name, value in fields.items() if value is not None}
+    return {name: _as_text(name, value) for name, value in fields.items() if value is not None}
 
 
-def _as_text(value: Any) -> str:
-    """A list becomes one CSV row, which is how a query holds it."""
+def _as_text(name: str, value: Any) -> str:
+    """As a query holds it: a list as one CSV row, and a mapping as a row of `key:value`."""
+    if name == "metadata" and not isinstance(value, str):
+        try:
+            return json.dumps(value, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
+        except (TypeError, ValueError) as error:
+            raise InvalidParameterError(f"metadata must be a JSON object: {error}.") from None
+    if isinstance(value, Mapping):
+        value = [f"{key}:{item}" for key, item in value.items()]
     if np.ndim(value) == 0:
         return str(value)
     row = io.StringIO()

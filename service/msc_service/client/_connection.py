@@ -2,6 +2,7 @@
 
 import random
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
@@ -10,6 +11,8 @@ from typing import Any
 import httpx
 
 from msc_dbscan import InvalidParameterError, MSCError, __version__
+from msc_service.client._job import Problem
+from msc_service.formats import Choice
 
 # Long enough for a restart, but a mistyped address should not take that long to fail.
 _RETRY_SECONDS = 60.0
@@ -21,7 +24,8 @@ class ServiceError(MSCError):
     """The service refused a request, failed a job, or could not be reached.
 
     `code` and `detail` are the service's own. `status` is None where it gave no answer, and
-    `job_id` names the job where one failed.
+    `job_id` names the job where one failed. `notes` say how a file had been read, and `choices`
+    are the answers where the reader asks a question.
     """
 
     code = "service_error"
@@ -33,10 +37,14 @@ class ServiceError(MSCError):
         code: str | None = None,
         status: int | None = None,
         job_id: str | None = None,
+        notes: Iterable[str] = (),
+        choices: Iterable[Choice] = (),
     ) -> None:
         super().__init__(detail, code=code)
         self.status = status
         self.job_id = job_id
+        self.notes = tuple(notes)
+        self.choices = tuple(choices)
 
 
 class Connection:
@@ -99,10 +107,9 @@ class Connection:
         )
 
     def _refusal(self, response: httpx.Response) -> ServiceError:
-        status = response.status_code
-        with suppress(ValueError, LookupError, TypeError):
-            problem = response.json()
-            return ServiceError(str(problem["detail"]), code=str(problem["code"]), status=status)
+        with suppress(ValueError, TypeError):
+            problem = Problem.model_validate(response.json() | {"status": response.status_code})
+            return ServiceError(**dict(problem))
         return self.unexpected(response)
 
     def unexpected(self, response: httpx.Response) -> ServiceError:

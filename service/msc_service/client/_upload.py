@@ -1,16 +1,20 @@
 """A request body that is streamed, and that starts afresh when the request is repeated."""
 
 import io
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile, ZipInfo
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike, NDArray
 
 from msc_dbscan import InvalidTensorError
+from msc_dbscan._names import unwrapped
+from msc_service._paths import files_by_name
 
 Progress = Callable[[float, str], None]
 
@@ -21,7 +25,9 @@ _CHUNK_BYTES = 2**20
 class Upload:
     size: int
     chunks: Callable[[], Iterator[bytes]]
-    progress: Progress | None
+    is_size_exact: bool = True
+    filename: str | None = None
+    progress: Progress | None = None
 
     def __iter__(self) -> Iterator[bytes]:
         sent = 0
@@ -29,15 +35,73 @@ class Upload:
             yield chunk
             sent += len(chunk)
             if self.progress:
-                self.progress(sent / self.size, "uploading")
+                self.progress(min(1.0, sent / (self.size or 1)), "uploading")
 
 
-def file_upload(path: Path, progress: Progress | None) -> Upload:
+def upload_of(tensor: Any) -> Upload:
+    """A file as it is, an array as .npy, and all that has several parts as a zip archive."""
+    items = tensor if isinstance(tensor, list | tuple) else [tensor]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return _of_paths([Path(item) for item in items])
+    values, axis_names, slice_names = unwrapped(tensor)
+    if values is tensor and not _is_sparse(values):
+        return _of_array(values)
+    # Imported late, since most uploads need none of the readers.
+    from msc_service.formats.arrays.packed import MANIFEST, Manifest
+
+    if np.ndim(values) != 3 or 0 in np.shape(values):
+        raise InvalidTensorError(
+            f"The tensor needs three axes with slices, not {np.shape(values)}."
+        )
+    about = {key: getattr(tensor, key, None) for key in ("format", "variable", "notes")}
+    manifest = Manifest.model_validate(
+        {
+            "shape": np.shape(values),
+            "axis_names": [None if name is None else str(name) for name in axis_names],
+            "slice_names": [None if it is None else list(map(str, it)) for it in slice_names],
+            **{key: item for key, item in about.items() if item and hasattr(tensor, "slice_names")},
+        }
+    )
+    text = manifest.model_dump_json().encode()
+    return _zipped({MANIFEST: Upload(len(text), lambda: iter([text])), **_parts(values)})
+
+
+def _is_sparse(values: object) -> bool:
+    return hasattr(values, "asformat")
+
+
+def _parts(values: Any) -> dict[str, Upload]:
+    if not _is_sparse(values):
+        return {"values.npy": _of_array(values)}
+    if (fill := getattr(values, "fill_value", 0)) != 0:
+        raise InvalidTensorError(
+            f"The sparse array's fill_value is {fill}, not 0. Send it dense, from todense()."
+        )
+    listed = values.asformat("coo")
+    return {"values.npy": _of_array(listed.data), "coords.npy": _of_array(listed.coords)}
+
+
+def _of_paths(paths: Sequence[Path]) -> Upload:
+    name = _encodable(os.path.basename(os.path.abspath(paths[0])))  # noqa: PTH100, PTH119
+    if len(paths) == 1 and not paths[0].is_dir():
+        return replace(_of_file(paths[0]), filename=name)
+    if not (files := files_by_name(paths)):
+        raise InvalidTensorError(f"{paths[0]} holds no files.")
+    archive = _zipped({_encodable(key): _of_file(path) for key, path in files.items()})
+    more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+    return replace(archive, filename=f"{name}{more}.zip")
+
+
+def _encodable(name: str) -> str:
+    return os.fsencode(name).decode(errors="replace")
+
+
+def _of_file(path: Path) -> Upload:
     size = path.stat().st_size
     if not path.is_file():
         raise InvalidTensorError(
             f"{path} is not a regular file, so it cannot be uploaded. Save a pipe's data to a "
-            "file first; give a Zarr store as a URL that the service can read."
+            "file first."
         )
 
     def chunks() -> Iterator[bytes]:
@@ -47,10 +111,41 @@ def file_upload(path: Path, progress: Progress | None) -> Upload:
             if file.tell() != size or file.read(1):
                 raise InvalidTensorError(f"{path} changed while it was sent. Send it again.")
 
-    return Upload(size, chunks, progress)
+    return Upload(size, chunks)
 
 
-def array_upload(tensor: ArrayLike, progress: Progress | None) -> Upload:
+class _Pipe(io.RawIOBase):
+    """Holds what was written until it is taken."""
+
+    def __init__(self) -> None:
+        self._written: list[bytes] = []
+
+    def write(self, data: Any) -> int:
+        self._written.append(bytes(data))
+        return len(data)
+
+    def take(self) -> bytes:
+        taken, self._written = self._written, []
+        return b"".join(taken)
+
+
+def _zipped(members: Mapping[str, Upload]) -> Upload:
+    """Uncompressed and undated, so that the same members give the same bytes at every attempt."""
+
+    def chunks() -> Iterator[bytes]:
+        pipe: Any = _Pipe()
+        with ZipFile(pipe, "w") as archive:
+            for name, member in members.items():
+                with archive.open(ZipInfo(name), "w", force_zip64=True) as entry:
+                    for chunk in member.chunks():
+                        entry.write(chunk)
+                        yield pipe.take()
+        yield pipe.take()
+
+    return Upload(sum(member.size for member in members.values()), chunks, is_size_exact=False)
+
+
+def _of_array(tensor: ArrayLike) -> Upload:
     """The array as .npy, a chunk at a time, so that no second copy of it is held."""
     array = _as_array(tensor)
     description = npy.header_data_from_array_1_0(array)
@@ -68,7 +163,7 @@ def array_upload(tensor: ArrayLike, progress: Progress | None) -> Upload:
         for piece in pieces:
             yield piece.tobytes()
 
-    return Upload(header.tell() + array.nbytes, chunks, progress)
+    return Upload(header.tell() + array.nbytes, chunks)
 
 
 def _as_array(tensor: ArrayLike) -> NDArray[Any]:

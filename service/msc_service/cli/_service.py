@@ -1,0 +1,10 @@
+"""The commands of a service's operator."""
+
+from argparse import Namespace
+
+from msc_service import server
+from msc_service.cli._settings import load_settings
+
+
+def serve(arguments: Namespace) -> None:
+    server.serve(load_settings(arguments))
