@@ -43,16 +43,16 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
         if is_sparse:
             from scipy.sparse import coo_array
 
-            reading.limits.check_sparse(about.shape, values.size)
+            reading.limits.check_cells(values.size)
             coords = tuple(_load(archive, "coords.npy", reading))
             values = coo_array((values, coords), shape=about.shape)
-    lengths = [
-        n if names is None else len(names)
-        for n, names in zip(about.shape, about.slice_names, strict=True)
-    ]
-    if not values.shape == about.shape == tuple(lengths):
+    named = zip(about.shape, about.slice_names, strict=True)
+    lengths = tuple(length if names is None else len(names) for length, names in named)
+    if not values.shape == about.shape == lengths:
         raise FormatError(
-            f"The tensor is {shape_text(values.shape)}, but its names are for {shape_text(lengths)}."
+            f"The tensor is {shape_text(values.shape)}, but its names are for "
+            f"{shape_text(lengths)}. Give one name for each slice.",
+            code="invalid_tensor",
         )
     return LabelledTensor(
         values, about.format, about.variable, about.axis_names, about.slice_names, about.notes
