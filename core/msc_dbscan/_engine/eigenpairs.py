@@ -1,5 +1,6 @@
 """The costly step: the top eigenpair of every slice's Gram matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,35 +34,36 @@ class Eigenpairs:
     """(m, n) Unit eigenvectors; zero for a zero slice."""
 
 
-def mode_eigenpairs(tensor: Tensor, axis: int, normalize: str = "none") -> Eigenpairs:
+def mode_eigenpairs(tensor: Tensor, axis: int) -> Eigenpairs:
     """Map `block_eigenpairs` over the slices of one axis."""
     whole = other_axes(axis)
     singular_values = np.empty(tensor.shape[axis])
     vectors = np.empty((tensor.shape[axis], tensor.shape[whole[1]]))
-    for spans, pairs in tensor.map(block_eigenpairs, axis, normalize, whole=whole):
+    for spans, pairs in tensor.map(block_eigenpairs, axis, whole=whole):
         singular_values[spans[axis]], vectors[spans[axis]] = pairs
     return Eigenpairs(singular_values, vectors)
 
 
 def block_eigenpairs(
-    block: NDArray[Any], _spans: Spans, axis: int, normalize: str
+    block: NDArray[Any], _spans: Spans, axis: int, adjust: Callable[[Floats], None] | None = None
 ) -> tuple[Floats, Floats]:
     """Top singular value and right singular vector of each slice of `block` along `axis`.
 
-    Takes one copy of the block.
+    Takes one copy of the block, which `adjust` may first change, as (slices, rows, columns).
     """
     source = block.transpose(axis, *other_axes(axis))
     count, rows, columns = source.shape
     short, long = sorted((rows, columns))
     by_gram = short <= _LARGEST_GRAM and long >= 2 * short
     wide = by_gram and rows < columns
-    dtype = np.float32 if normalize == "none" and np.can_cast(block, np.float32) else np.float64
+    dtype = np.float32 if adjust is None and np.can_cast(block, np.float32) else np.float64
     matrices = np.empty(source.shape) if by_gram else padded_empty(count, rows, columns, dtype)
     slices = matrices[:, :rows, :columns]
     values, vectors = np.empty(count), np.zeros((count, rows if wide else columns))
     with np.errstate(all="ignore"):
         _gather(source, matrices)
-        _normalize(slices, normalize)
+        if adjust:
+            adjust(slices)
         if by_gram:
             transposed = slices.transpose(0, 2, 1)
             matrices = padded(slices @ transposed if wide else transposed @ slices)
@@ -90,20 +92,6 @@ def _lapack_pair(matrix: Floats) -> tuple[float, Floats]:
     root = np.sqrt(values[-1])
     vector = vectors[:, -1] @ matrix / root if wide else vectors[:, -1]
     return min(np.ldexp(root, exponent), np.finfo(np.float64).max), vector
-
-
-def _normalize(slices: Floats, normalize: str) -> None:
-    if normalize == "center":
-        # Shifting first makes a constant column exactly zero.
-        slices -= slices[:, :1].copy()
-        slices -= slices.mean(axis=1, keepdims=True)
-    elif normalize == "columns":
-        squares = np.einsum("src,src->sc", slices, slices)
-        if not np.all((squares > 1e-250) & (squares < 1e250)):
-            largest = np.maximum(slices.max(axis=1), -slices.min(axis=1))
-            np.ldexp(slices, -np.frexp(largest)[1][:, None], out=slices)
-            squares = np.einsum("src,src->sc", slices, slices)
-        slices /= np.sqrt(np.where(squares == 0, 1.0, squares))[:, None]
 
 
 def _gather(slices: NDArray[Any], out: NDArray[Any]) -> None:

@@ -10,6 +10,7 @@ from msc_dbscan._engine.tensor import Floats
 
 # Relative residual. It bounds the eigenvalue's error, which in practice is about its square.
 TOLERANCE = 1e-10
+MAX_STEPS = 300
 
 
 @kernel()

@@ -13,13 +13,21 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.jit import kernel, writes
-from msc_dbscan._engine.krylov import TOLERANCE, combine, dot, draw, extend, top_root, top_vector
+from msc_dbscan._engine.krylov import (
+    MAX_STEPS,
+    TOLERANCE,
+    combine,
+    dot,
+    draw,
+    extend,
+    top_root,
+    top_vector,
+)
 from msc_dbscan._engine.simd import LINE_BYTES, add_products, add_rows, load, store, totals, zeros
 from msc_dbscan._engine.tensor import Floats
 
 Matrix = NDArray[Any]
 
-_MAX_STEPS = 300
 # Below this many cells, a matrix is near enough to the processor that float32 saves nothing.
 _LEAST_ROUGH_CELLS = 80 * 80
 _ROUGH_TOLERANCE = 1e-6
@@ -64,7 +72,7 @@ def lanczos(matrices: Matrix, values: Floats, vectors: Floats) -> None:
     finite or too near the limits of float64.
     """
     _, rows, width = matrices.shape
-    basis = _aligned((min(2 * vectors.shape[1] + 2, _MAX_STEPS) + 1, width), np.float64)
+    basis = _aligned((min(2 * vectors.shape[1] + 2, MAX_STEPS) + 1, width), np.float64)
     pair, roughs = padded_empty(1, 2, width, np.float32)[0], matrices
     pair[0] = 0.0
     if matrices.itemsize == 8:

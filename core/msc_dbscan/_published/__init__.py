@@ -1,1 +1,1 @@
-"""The paper's MSC and MSC-DBSCAN. Start at `method.py`."""
+"""The paper's MSC and MSC-DBSCAN: `method.py`, and a file for each of its steps."""

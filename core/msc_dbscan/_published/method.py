@@ -1,65 +1,82 @@
-"""The published methods, `msc` and `msc-dbscan`, on a whole tensor."""
+"""MSC and MSC-DBSCAN, from Andriantsiory, Ben Geloun and Lebbah (2023), arXiv:2303.07768."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import sqrt
 
 import numpy as np
 
-from msc_dbscan._engine.eigenpairs import Eigenpairs, mode_eigenpairs
-from msc_dbscan._engine.tensor import Floats, Indices, Tensor
-from msc_dbscan._evidence.leftover_signal import DENSE_STRUCTURE, NO_SIGNAL, Probe
+from msc_dbscan._engine.tensor import Indices, Tensor
+from msc_dbscan._evidence.evidence import Evidence
 from msc_dbscan._evidence.outcome import Outcome, build_mode
-from msc_dbscan._evidence.scores import Mask, Sample
-from msc_dbscan._evidence.triclusters import match_clusters
 from msc_dbscan._parameters import Parameters
-from msc_dbscan._published.selection import Round, run_round
-from msc_dbscan._result import Diagnostics, ResultWarning, Tricluster
+from msc_dbscan._published.report import Round, diagnostics, warnings
+from msc_dbscan._published.step2_eigenpairs import Eigenpairs, eigenpairs
+from msc_dbscan._published.step3_similarity import similarity
+from msc_dbscan._published.step4_widest_gap import widest_gap
+from msc_dbscan._published.step5_trim import trim
+from msc_dbscan._published.step6_dbscan import dbscan
 
 
-def run_paper_method(observed: Tensor, complete: Tensor, parameters: Parameters) -> Outcome:
-    """Cluster `complete`, and test the clusters on `observed`, which may lack some of its cells."""
+def run_paper_method(
+    observed: Tensor, complete: Tensor, parameters: Parameters, values: Tensor | None = None
+) -> Outcome:
+    """Cluster each mode of `complete` alone, then match the modes' clusters into triclusters.
+
+    They are tested on `values`, which may lack cells, and measured in the units of `observed`.
+    """
     progress = observed.progress
-    progress.begin("eigenpairs", 0.9, passes=3)
-    pairs = [mode_eigenpairs(complete, axis, parameters.normalize) for axis in range(3)]
 
-    progress.begin("clusters", 0.5)
-    firsts = [run_round(mode, np.arange(len(mode.vectors)), parameters, observed) for mode in pairs]
-    sample = Sample(observed)
-    ranked = [_by_promise(mode, first.marginals) for mode, first in zip(pairs, firsts, strict=True)]
-    clusters = []
-    modes, warnings = [], []
+    # Steps 1 and 2: normalize each slice, and take its top eigenpair.
+    progress.begin("eigenpairs", 0.85, passes=3)
+    pairs = [eigenpairs(complete, axis, parameters.normalize) for axis in range(3)]
+
+    # Steps 3 to 6.
+    progress.begin("clusters", 0.2)
+    slices = [np.arange(length) for length in observed.shape]
+    firsts = [_round(pairs[axis], slices[axis], parameters, observed) for axis in range(3)]
+
+    # The paper's iteration, for clusters of unequal strength.
+    progress.begin("significance", 0.5, passes=3)
+    evidence = Evidence(observed, values or observed, list(map(_by_promise, pairs, firsts)))
+    clusters, modes = [], []
     for axis, first in enumerate(firsts):
-        later = _later_rounds(observed, sample, parameters, axis, pairs[axis], first, ranked)
-        clusters.append([group for step in (first, *later) for group in step.clusters])
-        eigenvalues, rescaled = _eigenvalues(pairs[axis], axis)
-        diagnostics = _diagnostics(first, eigenvalues, parameters)
-        modes.append(build_mode(observed, axis, clusters[axis], first.embedding, diagnostics))
-        warnings += [*rescaled, *_mode_warnings(axis, pairs[axis], first)]
+        later = _later_rounds(first, pairs[axis], axis, parameters, evidence, observed)
+        groups = [group for each in (first, *later) for group in each.clusters]
+        found = diagnostics(first, pairs[axis], parameters)
+        clusters.append(groups)
+        modes.append(build_mode(observed, axis, groups, first.similarity.embedding, found))
 
-    progress.begin("significance", 1.0, passes=3)
-    triclusters, mask = match_clusters(observed, sample, clusters, has_background=True)
-    warnings = [*_fit_warnings(observed, sample, mask, ranked, triclusters), *warnings]
-    return Outcome(modes, [first.embedding for first in firsts], triclusters, warnings)
+    triclusters = evidence.match(clusters)
+    embeddings = [first.similarity.embedding for first in firsts]
+    return Outcome(modes, embeddings, triclusters, warnings(firsts, pairs, triclusters, evidence))
 
 
-def _by_promise(pairs: Eigenpairs, marginals: Floats) -> Indices:
-    """The slices, those first whose eigenvalue or marginal is the most unusual."""
-    unusual = np.zeros(len(marginals))
-    for values in (pairs.singular_values, marginals):
-        distances = np.abs(values - np.sort(values)[len(values) // 2])
-        typical = np.sort(distances)[len(values) // 2]
-        unusual += distances / max(typical, 1e-9 * distances.max(), 1e-300)
-    return np.argsort(-unusual, kind="stable")
+def _round(pairs: Eigenpairs, slices: Indices, parameters: Parameters, tensor: Tensor) -> Round:
+    # Step 3: the similarity C of the slices, and its marginals d.
+    matrix = similarity(pairs, slices, tensor)
+
+    # Step 4: the slices above the widest gap in d.
+    gap = widest_gap(matrix.marginals)
+    if gap is None:
+        return Round(matrix, None, [])
+
+    # Step 5: trim them until their spread is within the bound. MSC ends here.
+    selection = trim(matrix.marginals, gap, parameters.epsilon)
+    groups = [selection.indices]
+
+    # Step 6: DBSCAN on their rows of C.
+    if parameters.method == "msc-dbscan":
+        groups = dbscan(matrix, selection.indices, sqrt(selection.bound), tensor)
+    return Round(matrix, selection, [slices[group] for group in groups])
 
 
 def _later_rounds(
-    tensor: Tensor,
-    sample: Sample,
-    parameters: Parameters,
-    axis: int,
-    pairs: Eigenpairs,
     last: Round,
-    ranked: Sequence[Indices],
+    pairs: Eigenpairs,
+    axis: int,
+    parameters: Parameters,
+    evidence: Evidence,
+    tensor: Tensor,
 ) -> Iterator[Round]:
     """Take the selected slices out and start again, while the rest can be told from noise."""
     left = np.arange(tensor.shape[axis])
@@ -69,110 +86,17 @@ def _later_rounds(
         left = np.delete(left, last.selection.indices)
         taken = [np.arange(length) for length in tensor.shape]
         taken[axis] = np.delete(taken[axis], left)
-        mask = Mask(tensor.shape)
-        mask.add(taken)
-        candidates = list(ranked)
-        candidates[axis] = ranked[axis][np.isin(ranked[axis], left)]
-        if not Probe.of_first(tensor, sample, mask, candidates).has_signal():
+        if not evidence.has_signal(outside=[taken]):
             return
-        last = run_round(pairs, left, parameters, tensor)
+        last = _round(pairs, left, parameters, tensor)
         yield last
 
 
-def _eigenvalues(pairs: Eigenpairs, axis: int) -> tuple[Floats, list[ResultWarning]]:
-    largest = pairs.singular_values.max()
-    if largest == 0 or 1e-150 < largest < 1e150:
-        return np.square(pairs.singular_values), []
-    warning = ResultWarning(
-        code="eigenvalues_rescaled",
-        message=f"Axis {axis}: the eigenvalues are beyond what float64 can hold, so they are "
-        f"given as shares of the largest, which is ({largest:.6g})². The clusters are unaffected.",
-    )
-    return np.square(pairs.singular_values / largest), [warning]
-
-
-def _diagnostics(first: Round, eigenvalues: Floats, parameters: Parameters) -> Diagnostics:
-    selection = first.selection
-    if selection is None:
-        return Diagnostics(
-            eigenvalues=eigenvalues,
-            marginals=first.marginals,
-            msc_indices=[],
-            epsilon=parameters.epsilon,
-            gap=0.0,
-        )
-    return Diagnostics(
-        eigenvalues=eigenvalues,
-        marginals=first.marginals,
-        msc_indices=selection.indices.tolist(),
-        epsilon=selection.epsilon,
-        gap=selection.gap,
-        spread=selection.spread,
-        bound=selection.bound,
-        radius=sqrt(selection.bound) if parameters.method == "msc-dbscan" else None,
-        hypothesis_holds=selection.hypothesis_holds,
-    )
-
-
-def _mode_warnings(axis: int, pairs: Eigenpairs, first: Round) -> Iterator[ResultWarning]:
-    length, selection = len(first.marginals), first.selection
-    zero = np.flatnonzero(pairs.singular_values == 0)
-    if len(zero):
-        yield ResultWarning(
-            code="zero_slices",
-            message=f"Axis {axis}: {len(zero)} of {length} slices are zero (the first is slice "
-            f"{zero[0]}). They resemble nothing, and can make the widest gap. Consider "
-            "removing them.",
-        )
-    if selection is None:
-        yield ResultWarning(
-            code="no_gap",
-            message=f"Axis {axis}: all slices have the same marginal, so none stands out and "
-            "there is no cluster.",
-        )
-        return
-    if len(selection.indices) == 1:
-        yield ResultWarning(
-            code="single_slice",
-            message=f"Axis {axis}: only slice {selection.indices[0]} was selected, which is not a "
-            "group. It may be an outlier: try rounds=2, or another method.",
-        )
-    if not selection.hypothesis_holds:
-        yield ResultWarning(
-            code="epsilon_hypothesis",
-            message=f"Axis {axis}: epsilon = {selection.epsilon:g} breaks the theorem's "
-            f"hypothesis, which needs at most {1 / (length - len(selection.indices)) ** 2:.3g} "
-            "here. It was used as given; leave it out to have it chosen.",
-        )
-
-
-def _fit_warnings(
-    tensor: Tensor,
-    sample: Sample,
-    mask: Mask,
-    ranked: Sequence[Indices],
-    triclusters: Sequence[Tricluster],
-) -> Iterator[ResultWarning]:
-    """Say when the triclusters are not the whole story, or there is none to tell."""
-    # A large cluster must not crowd the other slices out of the probe: alternate the two kinds.
-    mixed = []
-    for slices, bits in zip(ranked, mask.bits, strict=True):
-        inside = bits[slices] != 0
-        turns = np.where(inside, 2 * np.cumsum(inside), np.cumsum(~inside))
-        mixed.append(slices[np.argsort(turns, kind="stable")])
-    probe = Probe.of_first(tensor, sample, mask, mixed)
-    if probe.has_signal():
-        yield ResultWarning(
-            code="unexplained_signal",
-            message="Significant signal lies outside the triclusters found. Try "
-            'method="refined", which finds weaker and unequal blocks, or method="partition" if '
-            "every slice belongs to some group.",
-        )
-        if (probe if probe.is_whole else Probe.evenly_spread(tensor, sample, mask)).is_dense():
-            yield DENSE_STRUCTURE
-    elif not triclusters:
-        yield ResultWarning(
-            code=NO_SIGNAL.code,
-            message="No block stands out from the noise. The method selects slices even in pure "
-            'noise, so do not rely on any clusters listed. method="refined" searches harder.',
-        )
+def _by_promise(pairs: Eigenpairs, first: Round) -> Indices:
+    """Where to look for signal: first the slices whose eigenvalue or marginal is most unusual."""
+    unusual = np.zeros(len(pairs.singular_values))
+    for values in (pairs.singular_values, first.similarity.marginals):
+        distances = np.abs(values - np.sort(values)[len(values) // 2])
+        typical = np.sort(distances)[len(values) // 2]
+        unusual += distances / max(typical, 1e-9 * distances.max(), 1e-300)
+    return np.argsort(-unusual, kind="stable")

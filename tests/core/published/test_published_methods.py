@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from msc_dbscan import cluster
-from msc_dbscan.datasets import make_example, make_planted
+from msc_dbscan.datasets import make_example, make_groups, make_planted
 from tests.support import reference
 from tests.support.public_data import public_file
 from tests.support.scoring import clusters_of, triclusters_of, warning_codes
@@ -171,3 +171,21 @@ def test_similarity_is_the_matrix_of_the_steps():
     group = result.modes[2].clusters[0]
     inside = expected[np.ix_(group.indices, group.indices)]
     assert group.mean_similarity == pytest.approx(inside[~np.eye(6, dtype=bool)].mean())
+
+
+@pytest.mark.parametrize(
+    ("tensor", "code"),
+    [
+        (make_groups().tensor, "dense_structure"),
+        (make_planted(strength=(150, 80)).tensor, "unexplained_signal"),
+        (make_planted(sizes=()).tensor, "no_signal"),
+    ],
+    ids=["groups", "unequal blocks", "noise"],
+)
+def test_data_that_does_not_suit_gets_one_remedy(tensor, code):
+    warnings = cluster(tensor).warnings
+
+    assert warnings[0].code == code
+    assert 'method="auto"' in warnings[0].message
+    assert sum(warning.message.count("method=") for warning in warnings) == 1
+    assert {warning.code for warning in warnings[1:]} <= {"single_slice"}
