@@ -2,7 +2,7 @@
 
 from typing import Literal, get_args
 
-PlotName = Literal["similarity", "marginals", "triclusters"]
+PlotName = Literal["similarity", "marginals", "triclusters", "profiles", "embedding", "labels"]
 ImageFormat = Literal["png", "svg"]
 
 PLOT_NAMES: tuple[PlotName, ...] = get_args(PlotName)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from msc_dbscan._result import FloatVector as Floats
-from msc_dbscan._result import IntVector as Indices
+from msc_dbscan._engine.tensor import Floats, Indices
 from msc_dbscan._result import Result
 
+_DIMENSIONS = 32
 _LANDMARKS = 64
 _MOST_LANDMARKS = 1024
 _ROWS_AT_ONCE = 4096
@@ -22,8 +22,8 @@ def stratified(labels: Indices, total: int, least: int) -> Indices:
     return np.sort(order[np.argsort(turns, kind="stable")[:count]])
 
 
-def principal_coordinates(result: Result, axis: int, dimensions: int) -> Floats:
-    """(m, at most `dimensions`) Kernel principal components of the mode's similarity.
+def principal_coordinates(result: Result, axis: int) -> Floats:
+    """(m, at most 32) Kernel principal components of the mode's similarity.
 
     They are fitted on landmarks from every cluster, so that small clusters have directions of
     their own and the cost is linear in m.
@@ -35,7 +35,7 @@ def principal_coordinates(result: Result, axis: int, dimensions: int) -> Floats:
     means = kernel.mean(axis=0)
     values, vectors = np.linalg.eigh(kernel - means - means[:, None] + means.mean())
     kept = np.flatnonzero(values > _NEGLIGIBLE * max(np.abs(kernel).max(), 1e-290))[::-1]
-    basis = vectors[:, kept[:dimensions]] / np.sqrt(values[kept[:dimensions]])
+    basis = vectors[:, kept[:_DIMENSIONS]] / np.sqrt(values[kept[:_DIMENSIONS]])
     # An eigenvector's sign is arbitrary, and must not hang on rounding.
     basis *= np.where((basis**3).sum(axis=0) < 0, -1.0, 1.0)
     bands = np.array_split(np.arange(len(finest)), 1 + len(finest) // _ROWS_AT_ONCE)

@@ -7,8 +7,7 @@ import numpy as np
 
 from msc_dbscan._engine.tensor import Floats, Indices, other_axes
 from msc_dbscan._engine.tiles import unfold
-from msc_dbscan._explain.moments import Moments
-from msc_dbscan._explain.profiles import has_mixed_scales
+from msc_dbscan._explain.moments import Tables
 
 _SWEEPS = 4
 
@@ -16,10 +15,10 @@ _SWEEPS = 4
 class Background:
     """What the cells of the tensor are measured from."""
 
-    def __init__(self, slices: Sequence[Moments]) -> None:
-        self.slices = slices
+    def __init__(self, tables: Tables) -> None:
+        self.slices = slices = [tables.slices(axis) for axis in range(3)]
         self._scaled = max(
-            (axis for axis in range(3) if has_mixed_scales(slices[axis])),
+            (axis for axis in range(3) if tables.mixed[axis] and not tables.smooth[axis]),
             key=lambda axis: -np.median(slices[axis].spread),
             default=None,
         )

@@ -63,6 +63,10 @@ class Tables:
     def smooth(self) -> list[bool]:
         return [self._is_smooth(axis) for axis in range(3)]
 
+    @cached_property
+    def mixed(self) -> list[bool]:
+        return [has_mixed_scales(each.mean, each.spread) for each in map(self.slices, range(3))]
+
     def _is_smooth(self, axis: int) -> bool:
         """Whether neighbouring slices are alike, in the means of the other axes' groups."""
         slices = self.slices(axis)
@@ -79,6 +83,16 @@ class Tables:
             <= 2 * (1 - _SMOOTH) * curves.var(axis=1).sum()
             for curves in (means, (means - slices.mean[seen]) / slices.spread[seen])
         )
+
+
+def has_mixed_scales(means: Floats, spreads: Floats) -> bool:
+    """Whether ordinary slices differ in level or spread by more than their own cells do."""
+    seen = spreads > 0
+    if (count := np.count_nonzero(seen)) < 2:
+        return False
+    quartiles = [count // 4, -1 - count // 4]
+    (low, high), (narrow, wide) = (np.sort(each[seen])[quartiles] for each in (means, spreads))
+    return bool(wide > 3 * narrow or high - low > wide)
 
 
 def tabulate(tensor: Tensor, groups: Sequence[Sequence[Indices]], has_missing: bool) -> Tables:

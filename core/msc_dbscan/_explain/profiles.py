@@ -122,9 +122,7 @@ class Focus:
     ) -> "Focus | None":
         """None where the mean over all of the first profile's axis tells as much."""
         first, second = profiles
-        if not first.n_apart or (
-            first.n_apart > _FEW_APART and not has_mixed_scales(tables.slices(first.axis))
-        ):
+        if not first.n_apart or (first.n_apart > _FEW_APART and not tables.mixed[first.axis]):
             return None
         rest = np.delete(np.arange(len(tables.slices(axis).count)), members)
         rows = np.union1d(evenly(members, _FOCUS_MEMBERS), evenly(rest, _FOCUS_MEMBERS))
@@ -149,15 +147,6 @@ class Focus:
             "stretch": profile.stretch and tuple(at[list(profile.stretch)].tolist()),
         }
         return profile.model_copy(update=changes)
-
-
-def has_mixed_scales(slices: Moments) -> bool:
-    """Whether ordinary slices differ in level or spread by more than their own cells do."""
-    seen = slices.spread > 0
-    if seen.sum() < 2:
-        return False
-    low, high = np.quantile([slices.mean[seen], slices.spread[seen]], [0.25, 0.75], axis=1)
-    return bool(high[1] > 3 * low[1] or high[0] - low[0] > high[1])
 
 
 def evenly(indices: Indices, most: int) -> Indices:

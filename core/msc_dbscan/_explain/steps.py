@@ -13,7 +13,7 @@ from msc_dbscan._explain import loadings
 from msc_dbscan._explain.coordinates import principal_coordinates
 from msc_dbscan._explain.moments import Tables, tabulate
 from msc_dbscan._explain.profiles import Focus, profiles_of
-from msc_dbscan._explain.sureness import DIMENSIONS, sureness
+from msc_dbscan._explain.sureness import sureness
 from msc_dbscan._result import Cluster, Level, Mode, Result, Tricluster
 
 # The profiles of one level share this many points, so that a result's size stays linear.
@@ -70,7 +70,7 @@ def _levels_of(result: Result, mode: Mode, tensor: Tensor) -> list[Mode]:
             levels.append(mode.model_copy(update=changes))
     points = np.zeros((len(mode.labels), 0))
     if any(level.clusters for level in levels):
-        points = principal_coordinates(result, mode.axis, DIMENSIONS)
+        points = principal_coordinates(result, mode.axis)
     return [_with_sureness(level, points) for level in levels]
 
 
@@ -123,7 +123,7 @@ def _look_closer(
     triclusters: Sequence[Tricluster],
 ) -> list[Tricluster]:
     """Fill in the foci, and return the triclusters with their loadings: one read serves both."""
-    background = loadings.Background([tables.slices(axis) for axis in range(3)])
+    background = loadings.Background(tables)
     cells = min(_LOADING_CELLS[0] // max(len(triclusters), 1), _LOADING_CELLS[1])
     parts = [
         loadings.selections(list(map(np.array, block.indices)), background, cells)

@@ -8,7 +8,6 @@ import numpy as np
 from msc_dbscan._engine.tensor import Floats, Indices
 from msc_dbscan._explain.coordinates import stratified
 
-DIMENSIONS = 32
 _RESAMPLES = 12
 _RESAMPLED_SLICES = 192
 _REGROUPINGS = 4

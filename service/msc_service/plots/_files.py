@@ -7,10 +7,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from msc_dbscan import Result
+from msc_service import plots
 from msc_service._pictures import ImageFormat, PlotName
-from msc_service.plots._marginals import plot_marginals
 from msc_service.plots._sheet import encode
-from msc_service.plots._similarity import plot_similarity
 from msc_service.plots._triclusters import plot_sample
 from msc_service.plots._views import take_sample
 
@@ -27,6 +26,6 @@ def render(
     if name == "triclusters":
         draw = partial(plot_sample, result, take_sample(result, read_tensor()))
     else:
-        draw = partial(plot_similarity if name == "similarity" else plot_marginals, result)
+        draw = partial(getattr(plots, f"plot_{name}"), result)
     # A single panel may fill a phone's dense screen, so it gets more dots.
     return [encode(draw(axis=axis), image_format, 150 if axis is None else 200) for axis in axes]

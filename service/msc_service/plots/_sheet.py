@@ -9,14 +9,16 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
 
-from msc_dbscan import InvalidParameterError
-from msc_service.plots._style import MUTED, PLAIN, SMALL, house_style, sentence
+from msc_dbscan import InvalidParameterError, Mode
+from msc_service.plots._style import MUTED, PLAIN, SMALL, house_style, sentence, slice_label
 
 PANEL_WIDTH = 4.4
 HEADING_HEIGHT = 0.62
@@ -33,21 +35,25 @@ class Sheet(Figure):
 class Panel:
     sheet: Sheet
     axis: int
-    offset: float
+    left: float
+    top: float = 0.0
 
     def add_axes(self, left: float, top: float, width: float, height: float) -> Axes:
         """Axes placed in inches from the panel's top left corner."""
         wide, high = self.sheet.get_size_inches()
-        return self.sheet.add_axes(
-            ((self.offset + left) / wide, 1 - (top + height) / high, width / wide, height / high)
-        )
+        return self.sheet.add_axes((*self._place(left, top + height), width / wide, height / high))
+
+    def add_text(self, left: float, top: float, text: str, **look: Any) -> None:
+        self.sheet.text(*self._place(left, top), text, **PLAIN, **look)
 
     def add_heading(self, title: str, subtitle: str) -> None:
-        wide, high = self.sheet.get_size_inches()
-        left = (self.offset + 0.14) / wide
         size = min(10, SMALL * (PANEL_WIDTH - 0.3) / widest([title], weight="bold"))
-        self.sheet.text(left, 1 - 0.27 / high, sentence(title), size=size, weight="bold", **PLAIN)
-        self.sheet.text(left, 1 - 0.46 / high, sentence(subtitle), color=MUTED, **PLAIN)
+        self.add_text(0.14, 0.27, sentence(title), size=size, weight="bold")
+        self.add_text(0.14, 0.46, sentence(subtitle), color=MUTED)
+
+    def _place(self, left: float, top: float) -> tuple[float, float]:
+        wide, high = self.sheet.get_size_inches()
+        return (self.left + left) / wide, 1 - (self.top + top) / high
 
 
 def chosen_axes(axis: int | None) -> list[int]:
@@ -59,6 +65,22 @@ def chosen_axes(axis: int | None) -> list[int]:
 def new_sheet(axes: list[int], height: float) -> tuple[Sheet, list[Panel]]:
     sheet = Sheet(figsize=(PANEL_WIDTH * len(axes), height), dpi=150, facecolor="white")
     return sheet, [Panel(sheet, axis, PANEL_WIDTH * place) for place, axis in enumerate(axes)]
+
+
+def new_column(axes: list[int], heights: list[float], width: float) -> tuple[Sheet, list[Panel]]:
+    """Like `new_sheet`, with the panels one below another."""
+    sheet = Sheet(figsize=(width, sum(heights)), dpi=150, facecolor="white")
+    return sheet, [Panel(sheet, axis, 0.0, sum(heights[:at])) for at, axis in enumerate(axes)]
+
+
+def label_positions(axes: Axes, mode: Mode, inches: float) -> None:
+    """Label a horizontal axis of slices in their own order, as densely as their names allow."""
+    length = len(mode.labels)
+    room = widest(slice_label(mode, at) for at in (0, length // 2, length - 1)) + 0.18
+    locator = MaxNLocator(max(1, min(int(inches / room), 12)), integer=True, steps=[1, 2, 5, 10])
+    places = sorted({int(at) for at in locator.tick_values(-0.5, length - 0.5) if 0 <= at < length})
+    axes.set_xticks(places, [slice_label(mode, at) for at in places], **PLAIN)
+    axes.set_xlim(-0.5, length - 0.5)
 
 
 def widest(labels: Iterable[str], weight: str = "normal") -> float:

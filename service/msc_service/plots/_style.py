@@ -9,6 +9,7 @@ from matplotlib import font_manager, style
 from matplotlib.colors import LinearSegmentedColormap
 
 from msc_dbscan import Mode
+from msc_dbscan._present.sentences import slice_name
 from msc_dbscan._present.text import printable, shorten
 
 INK = "#1c2430"
@@ -81,7 +82,7 @@ def axis_title(mode: Mode, width: int = 20) -> str:
 
 
 def slice_label(mode: Mode, index: int) -> str:
-    return _fitted(mode.slice_names[index], 19) if mode.slice_names else str(index)
+    return _fitted(slice_name(mode, index), 19)
 
 
 def _fitted(name: str, width: int) -> str:

@@ -28,7 +28,7 @@ _MAX_OUTLINED_IN_PARTITION = 3
 def plot_triclusters(result: Result, tensor: Any, *, axis: int | None = None) -> Figure:
     """The tensor seen along each axis, ordered by cluster, with the strongest triclusters outlined.
 
-    `tensor` is the array that gave `result`. `axis` picks one view, by the axis that it looks
+    `tensor` is what gave `result`, dense or sparse. `axis` picks one view, by the axis that it looks
     along. Each tile is the mean over the cluster of that axis in which the tile stands out most.
     Long axes are sampled, so that at most six million cells are held.
     """
@@ -44,6 +44,8 @@ def plot_sample(result: Result, sample: Sample, *, axis: int | None) -> Figure:
             rows, columns = (order for order in sample.orders if order.mode is not hidden)
             view, turned = flatten(result, sample, panel.axis)
             label = f"mean over {'a cluster of ' if hidden.clusters else ''}axis {hidden.axis}"
+            if sample.scaled:
+                label += f", axis {sample.scaled.axis} standardised"
             scale = replace(_scale(view, sample), label=label + ", signs aligned" * turned)
             values = sample.centre + sample.unit * view
             axes = draw_heatmap(panel, frame, values, rows, columns, scale)

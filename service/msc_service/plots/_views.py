@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan import InvalidTensorError, Result
+from msc_dbscan import InvalidTensorError, Mode, Result
+from msc_dbscan._engine.opening import open_tensor
 from msc_dbscan._engine.tiling import joined_chunks
+from msc_dbscan._explain.moments import has_mixed_scales
 from msc_service.plots._order import MAX_SHOWN, Order, order_slices
 
 _MAX_CELLS = 6_000_000
@@ -32,10 +34,14 @@ class Sample:
     deviations: NDArray[np.float64]
     centre: float
     unit: float
+    scaled: Mode | None
+    """The axis whose slices were each standardised first."""
 
 
 def take_sample(result: Result, tensor: Any) -> Sample:
-    if not hasattr(tensor, "chunks"):
+    if hasattr(tensor, "slice_names"):
+        tensor = tensor.values
+    if not hasattr(tensor, "chunks") and not hasattr(tensor, "nnz"):
         tensor = np.asanyarray(tensor)
     if tuple(tensor.shape) != result.shape:
         raise InvalidTensorError(
@@ -47,18 +53,36 @@ def take_sample(result: Result, tensor: Any) -> Sample:
         limit -= 20
     orders = [order_slices(result, axis, limit) for axis in range(3)]
     cells = _gather(tensor, [order.indices for order in orders])
+    scaled = _put_on_one_scale(result, cells)
     known = cells[np.isfinite(cells)]
     centre = float(np.median(known)) if known.size else 0.0
     cells -= centre
     # In units of the largest deviation, squares neither overflow nor vanish.
     unit = float(np.abs(known - centre).max(initial=0)) or abs(centre) or 1.0
     cells /= unit
-    return Sample(orders, cells, centre, unit)
+    return Sample(orders, cells, centre, unit, scaled)
+
+
+def _put_on_one_scale(result: Result, cells: NDArray[np.float64]) -> Mode | None:
+    """Standardise the slices of an axis of mixed units, or the largest unit would be all to see."""
+    unit = np.abs(cells[np.isfinite(cells)]).max(initial=0) or 1.0
+    for mode in result.modes:
+        slices = np.ma.masked_invalid(np.moveaxis(cells, mode.axis, 0) / unit, copy=False)
+        means, spreads = (each(axis=(1, 2)).filled(0) for each in (slices.mean, slices.std))
+        # A large cluster moves the means too, but it is what the picture is for.
+        if not mode.ordered and has_mixed_scales(0 * means, spreads):
+            scales = np.where(spreads > 0, spreads, 1.0)[:, None, None]
+            np.moveaxis(cells, mode.axis, 0)[:] = (slices.data - means[:, None, None]) / scales
+            return mode
+    return None
 
 
 def _gather(tensor: Any, picks: Sequence[NDArray[np.intp]]) -> NDArray[np.float64]:
     if isinstance(tensor, np.ndarray):
         return np.ma.filled(tensor[np.ix_(*picks)].astype(np.float64), np.nan)
+    if hasattr(tensor, "nnz"):
+        (ascending,) = open_tensor(tensor).blocks([list(map(np.sort, picks))])
+        return ascending[np.ix_(*(np.argsort(np.argsort(pick)) for pick in picks))]
     # An array in storage is read one box at a time, and only where a box holds a picked cell.
     cells = np.empty([len(pick) for pick in picks])
     boxes = [

@@ -1,0 +1,106 @@
+"""Each mode's slices as points on a map, in their clusters' colours."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
+from numpy.typing import NDArray
+
+from msc_dbscan import Mode, Result
+from msc_dbscan._explain.coordinates import principal_coordinates, stratified
+from msc_dbscan._present.text import counted
+from msc_service.plots._sheet import HEADING_HEIGHT, PANEL_WIDTH, chosen_axes, new_sheet
+from msc_service.plots._style import (
+    MUTED,
+    PLAIN,
+    SMALL,
+    axis_title,
+    cluster_colour,
+    house_style,
+    slice_label,
+)
+
+_MARGIN, _HEIGHT = 0.2, 3.1
+_MOST_POINTS, _MOST_UNFOLDED = 3000, 600
+_MOST_NAMED, _MOST_NUMBERED = 16, 40
+# A plane keeps this many groups apart. More need t-SNE, unless the plane has most of the variance.
+_GROUPS_IN_A_PLANE, _ENOUGH_VARIANCE = 4, 0.7
+_PERPLEXITY = 20
+
+
+def plot_embedding(result: Result, *, axis: int | None = None) -> Figure:
+    """The slices in two dimensions, where those that are alike lie close.
+
+    A hollow point has a confidence under 0.5. Draws one panel for each axis, or for `axis` alone.
+    `result` must come from `cluster`, not from JSON.
+    """
+    with house_style():
+        sheet, panels = new_sheet(chosen_axes(axis), HEADING_HEIGHT + _HEIGHT + 0.4)
+        for panel in panels:
+            mode = result.modes[panel.axis]
+            shown, points, how = _layout(result, mode)
+            axes = panel.add_axes(_MARGIN, HEADING_HEIGHT, PANEL_WIDTH - 2 * _MARGIN, _HEIGHT)
+            _draw(axes, mode, shown, points)
+            axes.set_xlabel(how, size=SMALL)
+            some = f"{len(shown):,} of " * (len(shown) < len(mode.labels))
+            slices = f"{some}{counted(len(mode.labels), 'slice')}"
+            subtitle = f"{slices}, {counted(len(mode.clusters), 'cluster')}"
+            panel.add_heading(f"Map of {axis_title(mode)}", subtitle)
+    return sheet
+
+
+def _layout(result: Result, mode: Mode) -> tuple[NDArray[np.intp], NDArray[np.float64], str]:
+    """The slices to show, their places, and how those were found."""
+    points = principal_coordinates(result, mode.axis)
+    points = np.pad(points / (np.abs(points).max(initial=0) or 1), ((0, 0), (0, 2)))
+    variances = points.var(axis=0)
+    share = variances[:2].sum() / variances.sum() if variances.any() else 1.0
+    is_flat = len(np.unique(mode.labels)) <= _GROUPS_IN_A_PLANE or share >= _ENOUGH_VARIANCE
+    if is_flat or len(points) <= 2 * _PERPLEXITY:
+        shown = stratified(mode.labels, _MOST_POINTS, 0)
+        return shown, points[shown, :2], "the first two principal components"
+    from sklearn.manifold import TSNE
+
+    shown = stratified(mode.labels, _MOST_UNFOLDED, 0)
+    places = TSNE(perplexity=_PERPLEXITY, max_iter=350, random_state=0).fit_transform(points[shown])
+    return shown, places, "t-SNE: only nearness has a meaning"
+
+
+def _draw(axes: Axes, mode: Mode, shown: NDArray[np.intp], points: NDArray[np.float64]) -> None:
+    labels = mode.labels[shown]
+    firm = np.ones(len(shown), bool) if mode.confidence is None else mode.confidence[shown] >= 0.5
+    # The slices in no cluster come first, so that they hide nothing.
+    order = np.argsort(labels >= 0, kind="stable")
+    colours = np.array([cluster_colour(label) for label in labels])
+    axes.scatter(
+        *points[order].T,
+        s=np.clip(2400 / len(shown), 5, 30),
+        c=np.where(firm, colours, "white")[order].tolist(),
+        edgecolors=colours[order].tolist(),
+        linewidths=0.7,
+        rasterized=len(shown) > _MOST_UNFOLDED,
+    )
+    axes.set(xticks=[], yticks=[])
+    axes.margins(0.12)
+    halo = [withStroke(linewidth=2.5, foreground="white")]
+    for label in range(min(len(mode.clusters), _MOST_NUMBERED)):
+        if (members := labels == label).any():
+            middle = tuple(np.median(points[members], axis=0))
+            axes.annotate(
+                str(label), middle, (0, 4), textcoords="offset points", ha="center",
+                weight="bold", path_effects=halo,
+            )  # fmt: skip
+    if mode.slice_names and len(shown) <= _MOST_NAMED:
+        _name_points(axes, [slice_label(mode, index) for index in shown], points)
+
+
+def _name_points(axes: Axes, names: list[str], points: NDArray[np.float64]) -> None:
+    """Each name points towards the middle. One that would cover another is left out."""
+    places = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12)
+    taken: list[NDArray[np.float64]] = []
+    for name, point, place in zip(names, points, places, strict=True):
+        if all((np.abs(place - other) > (0.35, 0.05)).any() for other in taken):
+            taken.append(place)
+            side, shift = ("left", 5) if place[0] < 0.5 else ("right", -5)
+            look = {"ha": side, "va": "center", "size": SMALL, "color": MUTED, **PLAIN}
+            axes.annotate(name, tuple(point), (shift, 0), textcoords="offset points", **look)
