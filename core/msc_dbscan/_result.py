@@ -66,7 +66,7 @@ class Contrast(_Record):
     rest_spread: float
     effect: float
     """Cohen's d: `mean - rest` over the root mean square of the two spreads, within ±100.
-    Along a smooth axis, which has one unit, that divisor is taken over all the slices."""
+    Where the slices share a unit, as on a smooth axis, the divisor is taken over them all."""
 
 
 class Profile(_Record):

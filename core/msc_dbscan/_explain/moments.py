@@ -13,6 +13,7 @@ from msc_dbscan._engine.entries import Entries
 from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats, other_axes
 from msc_dbscan._engine.tiles import Tile, values_of
+from msc_dbscan._result import Result
 
 Pair = tuple[int, int]
 
@@ -46,6 +47,7 @@ class Tables:
     """For (axis, other), (3, groups + 1, m_other): counts, sums and squares. The last row is
     that of all the axis's slices."""
     unit: float
+    labels: Sequence[Indices]
 
     def inside(self, axis: int, other: int, group: int) -> Moments:
         count, total, squares = self.sums[axis, other][:, group]
@@ -65,7 +67,8 @@ class Tables:
 
     @cached_property
     def mixed(self) -> list[bool]:
-        return [has_mixed_scales(each.mean, each.spread) for each in map(self.slices, range(3))]
+        axes = zip(map(self.slices, range(3)), self.labels, strict=True)
+        return [has_mixed_scales(each.mean, each.spread, labels) for each, labels in axes]
 
     def _is_smooth(self, axis: int) -> bool:
         """Whether neighbouring slices are alike, in the means of the other axes' groups."""
@@ -85,9 +88,14 @@ class Tables:
         )
 
 
-def has_mixed_scales(means: Floats, spreads: Floats) -> bool:
-    """Whether ordinary slices differ in level or spread by more than their own cells do."""
+def has_mixed_scales(means: Floats, spreads: Floats, labels: Indices) -> bool:
+    """Whether ordinary slices differ in level or spread by more than their own cells do.
+
+    A strong block does that too, so the slices in no cluster are asked, if there are enough.
+    """
     seen = spreads > 0
+    if np.count_nonzero(free := seen & (labels < 0)) >= _LEAST_SCALE:
+        seen = free
     if (count := np.count_nonzero(seen)) < 2:
         return False
     quartiles = [count // 4, -1 - count // 4]
@@ -95,18 +103,18 @@ def has_mixed_scales(means: Floats, spreads: Floats) -> bool:
     return bool(wide > 3 * narrow or high - low > wide)
 
 
-def tabulate(tensor: Tensor, groups: Sequence[Sequence[Indices]], has_missing: bool) -> Tables:
+def tabulate(tensor: Tensor, groups: Sequence[Sequence[Indices]], result: Result) -> Tables:
     """The tables of each axis's groups, which may overlap. Extreme values cost two more passes."""
-    tables = _tabulate(tensor, groups, has_missing, 1.0)
-    if _SAFE_SQUARES[0] < tables.sums[0, 1][2, -1].max() < _SAFE_SQUARES[1]:
-        return tables
-    largest = max(part for _, part in tensor.map(_largest))
-    return _tabulate(tensor, groups, has_missing, largest) if largest else tables
+    sums, unit = _sums(tensor, groups, result.missing_cells > 0, 1.0), 1.0
+    is_safe = _SAFE_SQUARES[0] < sums[0, 1][2, -1].max() < _SAFE_SQUARES[1]
+    if not is_safe and (largest := max(part for _, part in tensor.map(_largest))):
+        sums, unit = _sums(tensor, groups, result.missing_cells > 0, largest), largest
+    return Tables(sums, unit, [mode.labels for mode in result.modes])
 
 
-def _tabulate(
+def _sums(
     tensor: Tensor, groups: Sequence[Sequence[Indices]], has_missing: bool, unit: float
-) -> Tables:
+) -> dict[Pair, Floats]:
     members = list(map(_memberships, groups, tensor.shape))
     sums = {}
     for axis, other in permutations(range(3), 2):
@@ -118,7 +126,7 @@ def _tabulate(
             for (axis, other, layer), part in parts.items():
                 table = sums[axis, other][layer, :, spans[other]]
                 table += part.toarray() if issparse(part) else part
-    return Tables(sums, unit)
+    return sums
 
 
 def _memberships(groups: Sequence[Indices], length: int) -> Any:

@@ -40,7 +40,7 @@ def _telling(profile: Profile) -> float:
     return abs(lead.spread - lead.rest_spread) / max(lead.spread, lead.rest_spread)
 
 
-def _profile(axis: int, inside: Moments, outside: Moments, points: int, smooth: bool) -> Profile:
+def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scale: bool) -> Profile:
     has_rest = bool(outside.count.any())
     at = np.flatnonzero((inside.count > 0) & ((outside.count > 0) | (not has_rest)))
     mean, rest, spread, rest_spread = (
@@ -49,7 +49,7 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, smooth: 
     floor = _ROUNDING * (np.abs(mean) + np.abs(rest)) + 1e-300
     pooled = np.maximum(np.hypot(spread, rest_spread) / sqrt(2), floor)
     # On one scale, a slice in which little happens must not lead for its small spread alone.
-    divisor = np.sqrt(np.square(pooled).mean()) + floor if smooth and len(at) else pooled
+    divisor = np.sqrt(np.square(pooled).mean()) + floor if one_scale and len(at) else pooled
     effects = np.clip((mean - rest) / divisor, -_LARGEST_EFFECT, _LARGEST_EFFECT) * has_rest
     # The larger spread stands for both, since that of a few cells may be small by chance.
     error = np.maximum(np.maximum(spread, rest_spread), floor) * np.sqrt(
@@ -138,7 +138,8 @@ class Focus:
             Moments.of(weights @ known, weights @ plane, weights @ plane**2, tables.unit)
             for weights in (1.0 * self.is_member, 1.0 * ~self.is_member)
         )
-        profile = _profile(self.along, inside, outside, plane.shape[1], tables.smooth[self.along])
+        one_scale = tables.smooth[self.along] or not tables.mixed[self.along]
+        profile = _profile(self.along, inside, outside, plane.shape[1], one_scale)
         at = self.selection[self.along]
         changes = {
             "within": int(self.selection[3 - self.axis - self.along][0]),

@@ -50,7 +50,7 @@ def explain(result: Result, observed: Tensor) -> Result:
     triclusters, smooth = result.triclusters, [False] * 3
     if any(profiled) or triclusters:
         groups = [[np.array(draft.cluster.indices) for draft in axis] for axis in profiled]
-        tables = tabulate(observed, groups, result.missing_cells > 0)
+        tables = tabulate(observed, groups, result)
         foci = list(_add_profiles(profiled, groups, tables))
         triclusters = _look_closer(observed, tables, foci, triclusters)
         smooth = tables.smooth

@@ -85,7 +85,8 @@ def _draw(axes: Axes, mode: Mode, shown: NDArray[np.intp], points: NDArray[np.fl
     halo = [withStroke(linewidth=2.5, foreground="white")]
     for label in range(min(len(mode.clusters), _MOST_NUMBERED)):
         if (members := labels == label).any():
-            middle = tuple(np.median(points[members], axis=0))
+            own = points[members]
+            middle = tuple(own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()])
             axes.annotate(
                 str(label), middle, (0, 4), textcoords="offset points", ha="center",
                 weight="bold", path_effects=halo,

@@ -7,15 +7,18 @@ from matplotlib.figure import Figure
 
 from msc_dbscan import Mode, Result
 from msc_dbscan._present.text import counted
+from msc_service.plots._order import every_label
 from msc_service.plots._sheet import (
     HEADING_HEIGHT,
     PANEL_WIDTH,
     chosen_axes,
+    fit_across,
     fit_down,
     label_positions,
     new_sheet,
+    widest,
 )
-from msc_service.plots._style import SMALL, axis_title, cluster_colour, house_style
+from msc_service.plots._style import PLAIN, SMALL, axis_title, cluster_colour, house_style
 
 _LEFT, _WIDTH = 0.62, PANEL_WIDTH - 1.0
 _LANE, _MOST_HEIGHT = 0.24, 3.4
@@ -32,7 +35,8 @@ def plot_labels(result: Result, *, axis: int | None = None) -> Figure:
     lanes = [_lanes(mode) for mode in result.modes]
     lane = min(_LANE, _MOST_HEIGHT / max(map(len, lanes)))
     with house_style():
-        height = HEADING_HEIGHT + lane * max(map(len, lanes)) + 0.5
+        depth = max(widest(every_label(mode)) for mode in result.modes)
+        height = HEADING_HEIGHT + lane * max(map(len, lanes)) + max(depth, 0.15) + 0.4
         sheet, panels = new_sheet(chosen_axes(axis), height)
         for panel in panels:
             mode, labels = result.modes[panel.axis], lanes[panel.axis]
@@ -41,7 +45,8 @@ def plot_labels(result: Result, *, axis: int | None = None) -> Figure:
             names = ["none" if label < 0 else str(label) for label in labels]
             axes.set_yticks(range(len(labels)), names, size=fit_down(1, lane))
             some = f"the first {_MOST_LANES} of " * (len(mode.clusters) > _MOST_LANES)
-            subtitle = f"{some}{counted(len(mode.clusters), 'cluster')}; paler is less sure"
+            subtitle = f"{some}{counted(len(mode.clusters), 'cluster')}"
+            subtitle += "; paler is less sure" * bool(mode.clusters)
             panel.add_heading(f"Clusters along {axis_title(mode)}", subtitle)
     return sheet
 
@@ -62,5 +67,9 @@ def _draw(axes: Axes, mode: Mode, labels: list[int]) -> None:
     extent = (-0.5, length - 0.5, len(labels) - 0.5, -0.5)
     axes.imshow(picture, extent=extent, aspect="auto", interpolation="nearest")
     axes.hlines(np.arange(len(labels) - 1) + 0.5, *extent[:2], color="white", lw=1.5)
-    label_positions(axes, mode, _WIDTH)
-    axes.set_xlabel(axis_title(mode), size=SMALL, parse_math=False)
+    if names := every_label(mode):
+        size, rotation = fit_across(names, _WIDTH)
+        axes.set_xticks(range(length), names, size=size, rotation=rotation, **PLAIN)
+    else:
+        label_positions(axes, mode, _WIDTH)
+    axes.set_xlabel(axis_title(mode), size=SMALL, **PLAIN)

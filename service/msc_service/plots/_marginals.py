@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from msc_dbscan import Mode, MSCError, Result
 from msc_dbscan._present.text import counted
-from msc_service.plots._order import labels_every_slice
+from msc_service.plots._order import every_label
 from msc_service.plots._sheet import (
     HEADING_HEIGHT,
     PANEL_WIDTH,
@@ -26,7 +26,6 @@ from msc_service.plots._style import (
     axis_title,
     cluster_colour,
     house_style,
-    slice_label,
 )
 
 _LEFT, _TOP, _HEIGHT = 0.72, HEADING_HEIGHT + 0.3, 2.1
@@ -41,7 +40,7 @@ def plot_marginals(result: Result, *, axis: int | None = None) -> Figure:
     widest gap, above which they select slices.
     """
     with house_style():
-        label_width = max(widest(_labels(mode)) for mode in result.modes)
+        label_width = max(widest(every_label(mode)) for mode in result.modes)
         height = _TOP + _HEIGHT + max(label_width, 0.12) + 0.42
         sheet, panels = new_sheet(chosen_axes(axis), height)
         for panel in panels:
@@ -53,12 +52,6 @@ def plot_marginals(result: Result, *, axis: int | None = None) -> Figure:
                 f"{counted(len(mode.labels), 'slice')} in a cluster",
             )
     return sheet
-
-
-def _labels(mode: Mode) -> list[str]:
-    """A label for every slice, or none where there is no room for them all."""
-    count = len(mode.labels) if labels_every_slice(mode) else 0
-    return [slice_label(mode, index) for index in range(count)]
 
 
 def _draw(axes: Axes, mode: Mode) -> None:
@@ -93,7 +86,7 @@ def _draw(axes: Axes, mode: Mode) -> None:
     axes.set_ylabel("summed similarity")
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.ticklabel_format(axis="y", useOffset=False)
-    if names := _labels(mode):
+    if names := every_label(mode):
         size, rotation = fit_across(names, _WIDTH)
         ordered = [names[index] for index in ranking]
         axes.set_xticks(ranks, ordered, size=size, rotation=rotation, **PLAIN)

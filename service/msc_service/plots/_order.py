@@ -35,7 +35,7 @@ class Order:
         """Position to label, for every slice or, where they would collide, for a few."""
         few = 20 if self.mode.slice_names else 8
         steps = (step for step in (2, 5, 10, 20, 25, 50) if len(self) <= few * step)
-        positions = range(0, len(self), 1 if labels_every_slice(self.mode) else next(steps))
+        positions = range(0, len(self), 1 if _labels_every_slice(self.mode) else next(steps))
         return {place: slice_label(self.mode, self.indices[place]) for place in positions}
 
     @property
@@ -49,7 +49,13 @@ class Order:
         return np.flatnonzero(np.isin(self.indices, indices))
 
 
-def labels_every_slice(mode: Mode) -> bool:
+def every_label(mode: Mode) -> list[str]:
+    """A label for every slice, or none where there is no room for them all."""
+    count = len(mode.labels) if _labels_every_slice(mode) else 0
+    return [slice_label(mode, index) for index in range(count)]
+
+
+def _labels_every_slice(mode: Mode) -> bool:
     """Names are worth some crowding; bare indices are not."""
     return len(mode.labels) <= (32 if mode.slice_names else 16)
 

@@ -28,7 +28,7 @@ _MAX_OUTLINED_IN_PARTITION = 3
 def plot_triclusters(result: Result, tensor: Any, *, axis: int | None = None) -> Figure:
     """The tensor seen along each axis, ordered by cluster, with the strongest triclusters outlined.
 
-    `tensor` is what gave `result`, dense or sparse. `axis` picks one view, by the axis that it looks
+    `tensor` is the data that gave `result`. `axis` picks one view, by the axis that it looks
     along. Each tile is the mean over the cluster of that axis in which the tile stands out most.
     Long axes are sampled, so that at most six million cells are held.
     """

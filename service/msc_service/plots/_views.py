@@ -53,7 +53,7 @@ def take_sample(result: Result, tensor: Any) -> Sample:
         limit -= 20
     orders = [order_slices(result, axis, limit) for axis in range(3)]
     cells = _gather(tensor, [order.indices for order in orders])
-    scaled = _put_on_one_scale(result, cells)
+    scaled = _put_on_one_scale(orders, cells)
     known = cells[np.isfinite(cells)]
     centre = float(np.median(known)) if known.size else 0.0
     cells -= centre
@@ -63,14 +63,15 @@ def take_sample(result: Result, tensor: Any) -> Sample:
     return Sample(orders, cells, centre, unit, scaled)
 
 
-def _put_on_one_scale(result: Result, cells: NDArray[np.float64]) -> Mode | None:
+def _put_on_one_scale(orders: Sequence[Order], cells: NDArray[np.float64]) -> Mode | None:
     """Standardise the slices of an axis of mixed units, or the largest unit would be all to see."""
     unit = np.abs(cells[np.isfinite(cells)]).max(initial=0) or 1.0
-    for mode in result.modes:
+    for order in orders:
+        mode = order.mode
         slices = np.ma.masked_invalid(np.moveaxis(cells, mode.axis, 0) / unit, copy=False)
         means, spreads = (each(axis=(1, 2)).filled(0) for each in (slices.mean, slices.std))
-        # A large cluster moves the means too, but it is what the picture is for.
-        if not mode.ordered and has_mixed_scales(0 * means, spreads):
+        # By their spreads alone: slices that differ in level are what the picture is for.
+        if not mode.ordered and has_mixed_scales(0 * means, spreads, mode.labels[order.indices]):
             scales = np.where(spreads > 0, spreads, 1.0)[:, None, None]
             np.moveaxis(cells, mode.axis, 0)[:] = (slices.data - means[:, None, None]) / scales
             return mode
