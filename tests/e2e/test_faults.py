@@ -207,7 +207,7 @@ def _refusal(server: Server) -> str:
 
 
 def test_a_used_directory_or_port_and_a_newer_format_are_refused(server, tmp_path):
-    (tmp_path / "format").write_text("2\n")
+    (tmp_path / "format").write_text("99\n")
 
     assert "Another service" in _refusal(Server(tmp_path / "a", data_dir=server.data_dir))
     assert "Cannot listen" in _refusal(Server(tmp_path / "b", port=server.settings["port"]))

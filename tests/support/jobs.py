@@ -65,5 +65,5 @@ def hold_running(server: Server) -> tuple[str, psutil.Process]:
 def leftovers(server: Server) -> list[str]:
     """Temporary files, and the files of jobs that the service does not list."""
     listed = {job["id"] for job in server.http.get("/v1/jobs?limit=500").json()["jobs"]}
-    orphans = [path for path in (server.data_dir / "jobs").iterdir() if path.name not in listed]
-    return [str(path) for path in [*orphans, *(server.data_dir / "spool").iterdir()]]
+    orphans = [path for path in server.jobs_dir.iterdir() if path.name not in listed]
+    return [str(path) for path in [*orphans, *server.spooled()]]

@@ -58,7 +58,8 @@ def is_running(process: psutil.Process) -> bool:
 class Server:
     """`msc-dbscan serve`, with settings as keywords: `Server(tmp_path, max_queued=1)`.
 
-    It can be stopped or killed, and started again on the same port and data.
+    It can be stopped or killed, and started again on the same port and data. With
+    `command="worker"` it only computes, and its URL answers only the probes.
     """
 
     def __init__(
@@ -66,13 +67,16 @@ class Server:
         directory: Path,
         *,
         env: Mapping[str, str] | None = None,
+        command: str = "serve",
         launcher: Sequence[str] = (),
         **settings: object,
     ) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         self.data_dir = Path(str(settings.pop("data_dir", directory / "data")))
         self.log_path = directory / "server.log"
-        self.settings: dict[str, object] = {"workers": 2, "port": 0, **settings}
+        self._command = command
+        self._port = "port" if command == "serve" else "probe_port"
+        self.settings: dict[str, object] = {"workers": 2, self._port: 0, **settings}
         self.url = ""
         self.http = httpx.Client(timeout=PATIENCE_SECONDS, trust_env=False)
         """A client for this server, with its first API key if it has any."""
@@ -88,6 +92,16 @@ class Server:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @property
+    def jobs_dir(self) -> Path:
+        """Where each job has its folder, unless that is in a bucket."""
+        return Path(str(self.settings.get("storage_url", self.data_dir))) / "jobs"
+
+    def spooled(self, pattern: str = "*") -> list[Path]:
+        """Temporary files."""
+        spool = "scratch/*/spool-*" if "database_url" in self.settings else "spool"
+        return list(self.data_dir.glob(f"{spool}/{pattern}"))
+
     def launch(self) -> None:
         """Start the process, and return at once."""
         settings = self.settings | {"data_dir": self.data_dir}
@@ -95,7 +109,7 @@ class Server:
         env |= {f"MSC_{name.upper()}": str(value) for name, value in settings.items()}
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*self._launcher, sys.executable, "-m", "msc_service", "serve"],
+                [*self._launcher, sys.executable, "-m", "msc_service", self._command],
                 env=env | self._env,
                 stdin=subprocess.DEVNULL,
                 stdout=log,
@@ -117,9 +131,9 @@ class Server:
         assert self.process.poll() is None, f"the server exited:\n{self.log()}"
         if not self.url:
             ports = [event["port"] for event in self.events() if "port" in event]
-            if not (port := self.settings["port"] or (ports and ports[-1])):
+            if not (port := self.settings[self._port] or (ports and ports[-1])):
                 return False
-            self.settings["port"] = port
+            self.settings[self._port] = port
             self.url = self.http.base_url = f"http://127.0.0.1:{port}"
         try:
             return self.http.get(route).is_success

@@ -1,5 +1,6 @@
 """What routes ask for: the service, the caller, and a job that the caller owns."""
 
+from collections.abc import AsyncIterator
 from typing import Annotated
 
 from fastapi import Depends, Path, Request
@@ -37,7 +38,7 @@ async def _owned_job(
     owner: Owner,
     id: Annotated[str, Path(description="The job's id.")],
 ) -> Job:
-    job = service.get(owner, id)
+    job = await service.get(owner, id)
     request.state.job_id = job.id
     return job
 
@@ -45,20 +46,24 @@ async def _owned_job(
 OwnedJob = Annotated[Job, Depends(_owned_job)]
 
 
-async def _succeeded_job(job: OwnedJob) -> Job:
+async def _succeeded_job(service: Service, job: OwnedJob) -> AsyncIterator[Job]:
     match job.status:
         case Status.SUCCEEDED:
-            return job
+            async with service.using_files(job):
+                yield job
         case Status.FAILED:
-            raise ServiceError(f"The job failed. {job.error_detail}", code="job_failed")
+            error = ServiceError(f"The job failed. {job.error_detail}", code="job_failed")
+            vars(error).update(notes=job.error_notes, choices=job.error_choices)
+            raise error
         case Status.CANCELLED:
             raise ServiceError(
                 "The job was cancelled, so it has no result. Submit it again with from_job.",
                 code="job_cancelled",
             )
         case _:
+            path = f"{service.settings.root_path}/v1/jobs/{job.id}"
             raise ServiceError(
-                f"The job is still {job.status}. Wait for it with GET /v1/jobs/{job.id}?wait=60.",
+                f"The job is still {job.status}. Wait for it with GET {path}?wait=60.",
                 code="job_not_finished",
             )
 

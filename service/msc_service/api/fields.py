@@ -1,14 +1,18 @@
 """The fields of a submission, from wherever they came: query, form or JSON."""
 
+import json
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field, ValidationError, field_validator
 
 from msc_dbscan import InvalidParameterError, Parameters
 from msc_service.api.schemas import Wait
 from msc_service.formats import ReadOptions
+
+MAX_METADATA_BYTES = 8192
+_MAX_METADATA_DEPTH = 16
 
 
 class SubmitOptions(BaseModel, frozen=True):
@@ -28,21 +32,76 @@ class SubmitOptions(BaseModel, frozen=True):
         description="In place of an upload: the id of an earlier job, whose tensor is read again "
         "as it was then.",
     )
+    input_of: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=100,
+        description="As from_job, but without that job's reading options: only those given now.",
+    )
     filename: str | None = Field(
         default=None, min_length=1, max_length=1024, description="The name of the uploaded file."
     )
+    webhook: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=2048,
+        description="A URL under the operator's MSC_WEBHOOK_ROOTS, which gets a signed POST when "
+        "the job ends.",
+    )
+    output: str | None = Field(
+        default=None,
+        min_length=1,
+        max_length=2048,
+        description="A folder under the operator's MSC_OUTPUT_ROOTS, such as s3://bucket/run-7, "
+        "which gets labels.csv, labels.parquet and then result.json.",
+    )
+    metadata: dict[str, Any] | None = Field(
+        default=None,
+        description=f"Your own JSON object of at most {MAX_METADATA_BYTES:,} bytes, returned with "
+        "the job and the webhook. In a query or a form, its JSON text.",
+    )
     wait: Wait = 0
+
+    @field_validator("metadata", mode="before")
+    @classmethod
+    def _check_metadata(cls, value: Any) -> Any:
+        try:
+            value = json.loads(value) if isinstance(value, str) else value
+            text = json.dumps(value, allow_nan=False, ensure_ascii=False, separators=(",", ":"))
+            size = len(text.encode())
+        except (ValueError, RecursionError):
+            value = None
+        if not isinstance(value, dict):
+            raise ValueError('give a JSON object, such as {"run": 7}, with finite numbers')
+        if size > MAX_METADATA_BYTES:
+            raise ValueError(f"it has {size:,} bytes, over the limit of {MAX_METADATA_BYTES:,}")
+        if _nests_deeper(value, _MAX_METADATA_DEPTH):
+            raise ValueError(f"it may nest at most {_MAX_METADATA_DEPTH} deep")
+        return value
+
+
+def _nests_deeper(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    members = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_nests_deeper(member, depth - 1) for member in members)
 
 
 FIELD_MODELS: tuple[type[BaseModel], ...] = (Parameters, ReadOptions, SubmitOptions)
-_NAMES = [name for model in FIELD_MODELS for name in model.model_fields]
+_DEFAULTS = {
+    name: field.default for model in FIELD_MODELS for name, field in model.model_fields.items()
+}
+_NAMES = list(_DEFAULTS)
 
 
 class Fields:
     """Collects named values, and hands each to the model that defines it."""
 
-    def __init__(self) -> None:
+    def __init__(self, query: Iterable[tuple[str, object]]) -> None:
         self._values: dict[str, object] = {}
+        self._in_query: set[str] = set()
+        self.update(query)
+        self._in_query = set(self._values)
 
     def update(self, items: Iterable[tuple[str, object]]) -> None:
         for name, value in items:
@@ -51,7 +110,10 @@ class Fields:
             # Browsers send a blank for every field that was left alone.
             if value is None or value == "":
                 continue
-            if str(self._values.setdefault(name, value)) != str(value):
+            # Generated clients fill the body with defaults, whatever their query says.
+            if name in self._in_query and _is_same(value, _DEFAULTS[name]):
+                continue
+            if not _is_same(self._values.setdefault(name, value), value):
                 raise InvalidParameterError(f"{name} is given twice, with different values.")
 
     def parameters(self) -> Parameters:
@@ -67,7 +129,8 @@ class Fields:
         except ValidationError as error:
             # Without the value, since a source may hold a password.
             first = error.errors()[0]
-            reason = first["msg"][0].lower() + first["msg"][1:]
+            message = first["msg"].removeprefix("Value error, ")
+            reason = message[0].lower() + message[1:]
             raise InvalidParameterError(f"Invalid {first['loc'][0]}: {reason}.") from None
 
     def check(self) -> None:
@@ -77,6 +140,20 @@ class Fields:
 
     def _of(self, model: type[BaseModel]) -> dict[str, Any]:
         return {name: value for name, value in self._values.items() if name in model.model_fields}
+
+
+def _is_same(first: object, second: object) -> bool:
+    """Also where one is the other's JSON text, as a query or a form has it."""
+
+    def meanings(value: object) -> list[object]:
+        try:
+            return [str(value), json.loads(value) if isinstance(value, str) else value]
+        except (ValueError, RecursionError):
+            return [value]
+
+    if isinstance(first, str) and isinstance(second, str):
+        return first == second
+    return any(meaning in meanings(second) for meaning in meanings(first))
 
 
 def _unknown(name: str) -> InvalidParameterError:

@@ -1,13 +1,20 @@
 """The routes that a platform watches. They hold no job's data, and need no key."""
 
-from fastapi import APIRouter, Response
+import asyncio
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext, suppress
+
+import uvicorn
+from fastapi import APIRouter, FastAPI, Response
 from prometheus_client import generate_latest
 
 from msc_dbscan import __version__
 from msc_service.api.dependencies import Service
-from msc_service.api.problems import documented
+from msc_service.api.problems import answer_errors_as_problems, documented
 from msc_service.api.schemas import Health
-from msc_service.jobs.job import ServiceError
+from msc_service.jobs.job import ServiceError, UnavailableError
+from msc_service.jobs.service import JobService
 
 router = APIRouter(tags=["operations"])
 
@@ -22,9 +29,10 @@ async def get_health() -> Health:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
 async def get_readiness(service: Service) -> Health:
-    """Whether the workers are warm, and the service is not shutting down."""
+    """Whether the database and storage answer, the workers are warm, and no stop has begun."""
     if service.pool.draining:
         raise ServiceError("The service is shutting down.", code="shutting_down")
+    service.backing.require_up()
     if not service.pool.is_ready:
         raise ServiceError(
             "The workers are starting. If this lasts, see the service's log.", code="not_ready"
@@ -39,5 +47,29 @@ async def get_readiness(service: Service) -> Health:
 )
 async def get_metrics(service: Service) -> Response:
     """Prometheus metrics."""
+    with suppress(UnavailableError):
+        service.metrics.queued.set(sum((await service.store.queued()).values()))
     text = generate_latest(service.metrics.registry)
     return Response(text, media_type="text/plain; version=0.0.4")
+
+
+@asynccontextmanager
+async def answering_probes(service: JobService, listening: socket.socket) -> AsyncIterator[None]:
+    """Serve these routes alone, for a process that only computes."""
+    app = FastAPI(openapi_url=None)
+    app.include_router(router)
+    app.state.service = service
+    answer_errors_as_problems(app)
+    config = uvicorn.Config(
+        app, ws="none", lifespan="off", log_config=None, access_log=False, server_header=False
+    )
+    config.timeout_graceful_shutdown = 1
+    server = uvicorn.Server(config)
+    # The signals are the worker's: it goes on answering while its jobs finish.
+    server.capture_signals = nullcontext  # type: ignore[method-assign,assignment]
+    serving = asyncio.create_task(server.serve([listening]))
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await serving

@@ -1,6 +1,8 @@
 """The job routes."""
 
 import asyncio
+from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Query, Request, Response
@@ -8,14 +10,15 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from msc_dbscan import Result
 from msc_service.api.dependencies import OwnedJob, Owner, Service, SucceededJob
 from msc_service.api.problems import documented
-from msc_service.api.schemas import Job, JobPage, JobQuery, PageQuery, SubmittedJob
+from msc_service.api.schemas import Job, JobPage, JobQuery, LabelsQuery, PageQuery, SubmittedJob
 from msc_service.api.submission import accept
 from msc_service.jobs import job as jobs
-from msc_service.jobs.job import Status
+from msc_service.jobs.job import ServiceError, Status
 from msc_service.jobs.service import JobService
+from msc_service.jobs.workers.helpers import is_large
 from msc_service.jobs.workers.tasks import render_labels
 
-router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422))
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=documented(401, 403, 422, 503))
 
 _JSON = "application/json"
 _LOCATION = {"Location": {"description": "The job's path.", "schema": {"type": "string"}}}
@@ -31,8 +34,8 @@ _KEY_HEADER = Header(
     "",
     status_code=202,
     response_model=SubmittedJob,
-    response_description="The job, which is now safe on disk.",
-    responses={202: {"headers": _LOCATION}, **documented(400, 404, 408, 413, 415, 429, 503, 507)},
+    response_description="The job, which is now stored safely.",
+    responses={202: {"headers": _LOCATION}, **documented(400, 404, 408, 413, 415, 429, 507)},
 )
 async def submit_job(
     request: Request,
@@ -46,11 +49,13 @@ async def submit_job(
     """
     job, wait = await accept(request, service, owner, idempotency_key)
     request.state.job_id = job.id
-    # The job is accepted, so neither a crowd of waiters nor its deletion makes this an error.
-    if wait and service.can_wait:
-        await _wait(request, service, job, wait)
-        job = service.store.get(job.id) or job
-    result = await _read_result(service, job) if wait and job.status is Status.SUCCEEDED else None
+    result = None
+    # The job is accepted, so no crowd of waiters, deletion or outage makes this an error.
+    with suppress(ServiceError):
+        if wait:
+            job = await _wait(request, service, job, wait)
+        if wait and job.status is Status.SUCCEEDED:
+            result = await _read_result(service, job)
     # Spliced in as it was saved: parsing a large result would stall other requests.
     head = Job.of(job, service).model_dump_json().removesuffix("}").encode()
     body = b'%b,"result":%b}' % (head, result or b"null")
@@ -63,7 +68,9 @@ async def list_jobs(
 ) -> JobPage:
     """The jobs of this API key, newest first."""
     before = None if query.cursor is None else int(query.cursor)
-    page, last = service.store.page(owner, status=query.status, before=before, limit=query.limit)
+    page, last = await service.store.page(
+        owner, status=query.status, before=before, limit=query.limit
+    )
     return JobPage(
         jobs=[Job.of(job, service) for job in page], next_cursor=str(last) if last else None
     )
@@ -75,17 +82,14 @@ async def get_job(
 ) -> Job:
     """The job's status and progress."""
     if query.wait:
-        await _wait(request, service, job, query.wait)
-        job = service.get(job.owner, job.id)
+        job = await _wait(request, service, job, query.wait)
     return Job.of(job, service)
 
 
 @router.get("/{id}/result", response_model=Result, responses=documented(404, 409))
 async def get_result(service: Service, job: SucceededJob) -> Response:
     """The clusters of each mode, and the triclusters."""
-    if (result := await _read_result(service, job)) is None:
-        raise jobs.job_not_found()
-    return Response(result, media_type=_JSON)
+    return Response(await _read_result(service, job), media_type=_JSON)
 
 
 @router.get(
@@ -94,9 +98,13 @@ async def get_result(service: Service, job: SucceededJob) -> Response:
     responses={200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
     | documented(404, 409),
 )
-async def get_labels(service: Service, job: SucceededJob) -> Response:
-    """One row for each slice: axis, index, name, cluster."""
-    table = await service.helpers.run(render_labels, service.files(job))
+async def get_labels(
+    service: Service, job: SucceededJob, query: Annotated[LabelsQuery, Query()]
+) -> Response:
+    """One row for each slice: axis, index, name, cluster, and any `extra` columns."""
+    extra = query.extra.replace(",", " ").split()
+    render = partial(render_labels, service.files(job), query.level, extra)
+    table = await service.helpers.run(render, "labels", large=is_large(job))
     headers = {"Content-Disposition": 'attachment; filename="labels.csv"'}
     return Response(table, headers=headers, media_type="text/csv")
 
@@ -113,19 +121,16 @@ async def delete_job(service: Service, job: OwnedJob) -> None:
     await service.delete(job)
 
 
-async def _wait(request: Request, service: JobService, job: jobs.Job, seconds: float) -> None:
+async def _wait(request: Request, service: JobService, job: jobs.Job, seconds: float) -> jobs.Job:
     """Wait for the job, but give the place up if the client leaves."""
 
     async def departure() -> None:
         while (await request.receive())["type"] != "http.disconnect":
             pass
 
-    await service.wait(job.id, seconds, unless=departure)
+    return await service.wait(job, seconds, unless=departure)
 
 
-async def _read_result(service: JobService, job: jobs.Job) -> bytes | None:
-    """None where the job was deleted a moment ago."""
-    try:
-        return await asyncio.to_thread(service.files(job).result.read_bytes)
-    except FileNotFoundError:
-        return None
+async def _read_result(service: JobService, job: jobs.Job) -> bytes:
+    files = service.files(job)
+    return await asyncio.to_thread(files.read, files.result)

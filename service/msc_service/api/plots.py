@@ -11,10 +11,13 @@ from starlette.types import Receive, Scope, Send
 from msc_service._pictures import PlotName
 from msc_service.api.dependencies import Service, SucceededJob
 from msc_service.api.problems import documented
-from msc_service.jobs.pictures import open_similarity, plot_file
+from msc_service.api.schemas import LevelNumber
+from msc_service.jobs.pictures import Plot, open_similarity, plot_file
 
 router = APIRouter(
-    prefix="/v1/jobs/{id}", tags=["plots"], responses=documented(401, 403, 404, 409, 422, 504, 507)
+    prefix="/v1/jobs/{id}",
+    tags=["plots"],
+    responses=documented(401, 403, 404, 409, 422, 503, 504, 507),
 )
 
 BYTES = "application/octet-stream"
@@ -28,7 +31,9 @@ Name = Annotated[
     PlotName,
     Path(
         description="similarity: each mode's matrix, ordered by cluster. marginals: its row sums, "
-        "sorted. triclusters: the data, reordered so that the blocks show."
+        "sorted. triclusters: the data, reordered so that the blocks show. profiles: what sets "
+        "each cluster apart. embedding: the slices in two dimensions. labels: the clusters along "
+        "each axis, in its own order."
     ),
 ]
 
@@ -37,6 +42,7 @@ class PlotQuery(BaseModel, extra="forbid"):
     axis: int | None = Field(
         default=None, ge=0, le=2, description="Only this axis's panel, in place of all three."
     )
+    level: LevelNumber = None
 
 
 def file_response(media_type: str) -> dict[int | str, dict[str, Any]]:
@@ -49,7 +55,9 @@ async def get_plot_png(
     service: Service, job: SucceededJob, name: Name, query: Annotated[PlotQuery, Query()]
 ) -> Response:
     """A plot of the result, as PNG."""
-    return Response(await plot_file(service, job, name, "png", query.axis), media_type=_PNG)
+    return Response(
+        await plot_file(service, job, Plot(name, "png", query.axis, query.level)), media_type=_PNG
+    )
 
 
 @router.get("/plots/{name}.svg", response_class=Response, responses=file_response(_SVG))
@@ -57,7 +65,7 @@ async def get_plot_svg(
     service: Service, job: SucceededJob, name: Name, query: Annotated[PlotQuery, Query()]
 ) -> Response:
     """A plot of the result, as SVG."""
-    content = await plot_file(service, job, name, "svg", query.axis)
+    content = await plot_file(service, job, Plot(name, "svg", query.axis, query.level))
     return Response(content, headers=_SVG_POLICY, media_type=_SVG)
 
 

@@ -1,7 +1,7 @@
 """The JSON that the job routes take and give."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -9,7 +9,7 @@ from msc_dbscan import Parameters, Result
 from msc_service.api.problems import Problem
 from msc_service.formats import ReadOptions
 from msc_service.jobs import job as jobs
-from msc_service.jobs.job import Status
+from msc_service.jobs.job import Delivery, Status
 from msc_service.jobs.service import JobService
 
 Wait = Annotated[
@@ -20,12 +20,44 @@ Wait = Annotated[
         description="Answer as soon as the job ends, or after this many seconds.",
     ),
 ]
+LevelNumber = Annotated[
+    int | None,
+    Field(
+        ge=0,
+        le=99,
+        description="Use this one of the result's `levels`, from 0 for the coarsest, in place of "
+        "its `labels`.",
+    ),
+]
 
 
 class _Answer(BaseModel):
     model_config = ConfigDict(
         use_attribute_docstrings=True, json_schema_serialization_defaults_required=True
     )
+
+
+class Webhook(_Answer):
+    """The notice of a job's end."""
+
+    url: str
+    status: Delivery
+    """pending until the receiver has taken it, or the last attempt has failed."""
+    attempts: int
+    next_attempt_at: datetime | None
+    last_error: str | None
+
+    @classmethod
+    def of(cls, job: jobs.Job) -> Self | None:
+        if job.webhook is None or job.webhook_status is None:
+            return None
+        return cls(
+            url=job.webhook,
+            status=job.webhook_status,
+            attempts=job.webhook_attempts,
+            next_attempt_at=_moment(job.webhook_due_at),
+            last_error=job.webhook_error,
+        )
 
 
 class Job(_Answer):
@@ -42,6 +74,12 @@ class Job(_Answer):
     """The name of the uploaded file, if it had one."""
     source: str | None
     from_job: str | None
+    """The job whose tensor was used, by `from_job` or `input_of`."""
+    input_sha256: str | None
+    """The SHA-256 of the uploaded file or JSON body, in hexadecimal. Null for a source."""
+    metadata: dict[str, Any] | None
+    output: str | None
+    webhook: Webhook | None
     attempts: int
     """How many times the job was started: more than once after a crash or a restart."""
     created_at: datetime
@@ -54,19 +92,25 @@ class Job(_Answer):
 
     @classmethod
     def of(cls, job: jobs.Job, service: JobService) -> Self:
-        run = service.pool.runs.get(job.id) if job.status is Status.RUNNING else None
-        error = Problem.of(job.error_code, job.error_detail or "") if job.error_code else None
+        job = service.with_progress(job)
+        error = None
+        if code := job.error_code:
+            error = Problem.of(code, job.error_detail or "", job.error_notes, job.error_choices)
         expires_at = job.finished_at and job.finished_at + service.settings.retention_seconds
         return cls(
             id=job.id,
             status=job.status,
-            progress=run.fraction if run else float(job.status is Status.SUCCEEDED),
-            stage=run.stage if run else job.status,
+            progress=job.progress or float(job.status is Status.SUCCEEDED),
+            stage=job.stage or job.status,
             parameters=job.parameters,
             read_options=job.read_options,
             filename=job.filename,
             source=job.source,
             from_job=job.from_job,
+            input_sha256=job.input_sha256,
+            metadata=job.metadata,
+            output=job.output,
+            webhook=Webhook.of(job),
             attempts=job.attempts,
             created_at=datetime.fromtimestamp(job.created_at, UTC),
             started_at=_moment(job.started_at),
@@ -74,6 +118,10 @@ class Job(_Answer):
             expires_at=_moment(expires_at),
             error=error,
         )
+
+    @classmethod
+    def as_json(cls, job: jobs.Job, service: JobService) -> dict[str, Any]:
+        return cls.of(job, service).model_dump(mode="json")
 
 
 class SubmittedJob(Job):
@@ -93,6 +141,17 @@ class JobPage(_Answer):
 
 class JobQuery(BaseModel, extra="forbid"):
     wait: Wait = 0
+
+
+class LabelsQuery(BaseModel):
+    """Unknown names are ignored, as they always were on this route."""
+
+    level: LevelNumber = None
+    extra: str = Field(
+        default="",
+        max_length=200,
+        description="Further columns, comma-separated: confidence, stability, levels.",
+    )
 
 
 class PageQuery(BaseModel, extra="forbid"):

@@ -1,11 +1,10 @@
 """Stream a request's body to disk, counting as it comes and holding little of it in memory."""
 
 import asyncio
-import hashlib
 from collections.abc import AsyncIterator, Callable
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
 
 from fastapi import Request
 from python_multipart import MultipartParser
@@ -14,53 +13,36 @@ from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
 from msc_dbscan import InvalidParameterError
+from msc_service.api.uploads import UploadedFiles
 from msc_service.jobs.job import ServiceError
 from msc_service.jobs.service import JobService
 from msc_service.jobs.store.directory import reporting_full_disk
 
 _BATCH_BYTES = 2 * 2**20
 _MAX_FIELD_BYTES = 64 * 1024
-_MAX_PARTS = 100
+_MAX_FIELDS = 100
 
 
-@dataclass
+@dataclass(frozen=True)
 class Spooled:
-    """What a body held. The file's content is on disk."""
+    """What a body held. The content of its files is on disk."""
 
-    size: int = 0
-    digest: str | None = None
-    filename: str | None = None
-    form: list[tuple[str, str]] = field(default_factory=list)
-
-
-class _FileWriter:
-    def __init__(self, file: BinaryIO, *, hashed: bool) -> None:
-        self._file = file
-        self._hash = hashlib.sha256() if hashed else None
-        self._spooled = Spooled()
-
-    def write(self, data: bytes) -> None:
-        self._store(data)
-
-    def finish(self) -> Spooled:
-        self._spooled.digest = self._hash.hexdigest() if self._hash else None
-        return self._spooled
-
-    def _store(self, data: bytes | memoryview) -> None:
-        self._spooled.size += self._file.write(data)
-        if self._hash:
-            self._hash.update(data)
+    size: int
+    digest: str
+    filename: str | None
+    form: list[tuple[str, str]]
 
 
-class _FormWriter(_FileWriter):
-    """Stores the part named `file`, and keeps the others as text."""
+class _Form:
+    """Stores the parts named `file`, and keeps the others as text."""
 
-    def __init__(self, file: BinaryIO, boundary: bytes, *, hashed: bool) -> None:
-        super().__init__(file, hashed=hashed)
+    def __init__(self, files: UploadedFiles, boundary: bytes) -> None:
+        self._fields: list[tuple[str, str]] = []
+        self._files = files
         self._header_name, self._header_value = bytearray(), bytearray()
         self._disposition: dict[bytes, bytes] = {}
         self._name, self._text = "", bytearray()
-        self._has_file = self._is_complete = False
+        self._is_complete = False
         self._parser = MultipartParser(
             boundary,
             {
@@ -78,14 +60,14 @@ class _FormWriter(_FileWriter):
     def write(self, data: bytes) -> None:
         self._parser.write(data)
 
-    def finish(self) -> Spooled:
+    def finish(self) -> list[tuple[str, str]]:
         if not self._is_complete:
             raise _malformed("it ends before its closing boundary")
-        return super().finish()
+        return self._fields
 
     def _begin_part(self) -> None:
-        if len(self._spooled.form) >= _MAX_PARTS:
-            raise _malformed(f"it has more than {_MAX_PARTS} parts")
+        if len(self._fields) >= _MAX_FIELDS:
+            raise _malformed(f"it has more than {_MAX_FIELDS} fields")
         self._disposition = {}
         self._text.clear()
 
@@ -101,9 +83,7 @@ class _FormWriter(_FileWriter):
         self._name = self._disposition[b"name"].decode(errors="replace")
         filename = self._disposition.get(b"filename", b"").decode(errors="replace")
         if self._name == "file":
-            if self._has_file:
-                raise InvalidParameterError("The form has two files. Submit one job for each.")
-            self._has_file, self._spooled.filename = True, filename[:1024] or None
+            self._files.begin(filename[:1024] or None)
         elif filename:
             raise InvalidParameterError(
                 f"The form has a file in the field {self._name[:60]!r}. Name that field 'file'."
@@ -111,7 +91,7 @@ class _FormWriter(_FileWriter):
 
     def _take_content(self, data: bytes, start: int, end: int) -> None:
         if self._name == "file":
-            self._store(memoryview(data)[start:end])
+            self._files.write(memoryview(data)[start:end])
             return
         self._text += data[start:end]
         if len(self._text) > _MAX_FIELD_BYTES:
@@ -122,7 +102,7 @@ class _FormWriter(_FileWriter):
 
     def _end_part(self) -> None:
         if self._name != "file":
-            self._spooled.form.append((self._name, self._text.decode(errors="replace")))
+            self._fields.append((self._name, self._text.decode(errors="replace")))
 
     def _end(self) -> None:
         self._is_complete = True
@@ -135,24 +115,23 @@ async def spool(
     *,
     is_json: bool,
     boundary: bytes | None,
-    hashed: bool,
 ) -> Spooled:
-    """Write the body to `path`: with a `boundary` the form's file, and otherwise all of it."""
+    """Write the body to `path`: with a `boundary` the form's files, and otherwise all of it."""
     try:
-        with reporting_full_disk(), path.open("wb") as file:
-            writer = (
-                _FileWriter(file, hashed=hashed)
-                if boundary is None
-                else _FormWriter(file, boundary, hashed=hashed)
-            )
+        with reporting_full_disk(), closing(UploadedFiles(path)) as files:
+            form = None if boundary is None else _Form(files, boundary)
+            if form is None:
+                files.begin(None)
 
             def write(batch: list[bytes]) -> None:
                 service.check_space(sum(map(len, batch)))
                 for chunk in batch:
-                    writer.write(chunk)
+                    (form or files).write(chunk)
 
             await _overlap(_batches(request, service, is_json=is_json), write)
-            return writer.finish()
+            fields = form.finish() if form else []
+            filename, digest = files.finish()
+            return Spooled(files.size, digest, filename, fields)
     except FormParserError as error:
         raise _malformed(str(error)) from None
 

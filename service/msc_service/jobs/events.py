@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from msc_service.jobs.job import Job
 from msc_service.jobs.metrics import JobMetrics
@@ -33,9 +33,9 @@ class JobEvents:
                 del self._watchers[job_id]
 
     def finished(self, job: Job) -> None:
-        self.release(job.id)
+        """For the one process that ended the job."""
         self._metrics.finished.labels(job.status).inc()
-        logger.info("Job %s", job.status, extra={"job_id": job.id, "code": job.error_code})
+        logger.info("Job %s", job.status, extra={**job.log_fields, "code": job.error_code})
 
     def release(self, job_id: str) -> None:
         for event in self._watchers.get(job_id, ()):
@@ -44,3 +44,10 @@ class JobEvents:
     def release_all(self) -> None:
         for job_id in self._watchers:
             self.release(job_id)
+
+
+async def wait_for_event(event: asyncio.Event, seconds: float) -> None:
+    """Return once the event is set, or after `seconds`."""
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()

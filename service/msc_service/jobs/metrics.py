@@ -25,6 +25,12 @@ class JobMetrics:
         self.finished = Counter(
             "msc_jobs_finished", "Jobs that ended, by outcome.", ["outcome"], registry=registry
         )
+        self.webhooks = Counter(
+            "msc_webhooks",
+            "Attempts to send a webhook, by outcome.",
+            ["outcome"],
+            registry=registry,
+        )
         self.stage_seconds = Histogram(
             "msc_job_stage_seconds",
             "Time that succeeded jobs spent in each stage.",
@@ -36,3 +42,5 @@ class JobMetrics:
         for status in Status:
             if status.is_final:
                 self.finished.labels(status)
+        for outcome in ("delivered", "retried", "failed"):
+            self.webhooks.labels(outcome)

@@ -2,6 +2,8 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 from weakref import WeakValueDictionary
@@ -13,78 +15,92 @@ from msc_dbscan import __version__
 from msc_service._pictures import ImageFormat, PlotName
 from msc_service.jobs.job import Job, ServiceError, disk_full, job_not_found
 from msc_service.jobs.service import JobService
-from msc_service.jobs.store.directory import JobFiles, publish, remove_tree
+from msc_service.jobs.store.files import JobFiles
+from msc_service.jobs.workers.helpers import Kind, is_large
 from msc_service.jobs.workers.tasks import JobInput, load_result
 
 # A source of this size is sampled where it lies, not fetched into memory.
 _LAZY_SOURCE_BYTES = 2**28
 _BLOCK_CELLS = 2**21
 
-_drawing: WeakValueDictionary[tuple[str, PlotName], asyncio.Lock] = WeakValueDictionary()
+
+@dataclass(frozen=True)
+class Plot:
+    name: PlotName
+    image_format: ImageFormat
+    axis: int | None = None
+    level: int | None = None
+
+    def panels(self) -> list["Plot"]:
+        """Who asks for one panel mostly wants the others too, and reading is the slow part."""
+        return [self] if self.axis is None else [replace(self, axis=axis) for axis in range(3)]
+
+    def key(self, files: JobFiles) -> str:
+        # With the version, so that an upgrade does not serve the old release's drawings.
+        part = "all" if self.axis is None else self.axis
+        level = "" if self.level is None else f"-level{self.level}"
+        return f"{files.folder}/plot-{__version__}-{self.name}-{part}{level}.{self.image_format}"
 
 
-async def plot_file(
-    service: JobService, job: Job, name: PlotName, image_format: ImageFormat, axis: int | None
-) -> bytes:
+_drawing: WeakValueDictionary[tuple[str, Plot], asyncio.Lock] = WeakValueDictionary()
+
+
+async def plot_file(service: JobService, job: Job, plot: Plot) -> bytes:
     """The plot, drawn once and then kept among the job's files."""
     files = service.files(job)
-    async with _drawing.setdefault((job.id, name), asyncio.Lock()):
+
+    async def kept() -> bytes | None:
         with suppress(FileNotFoundError):
-            return await asyncio.to_thread(_kept(files, name, image_format, axis).read_bytes)
-        async with service.scratch() as scratch:
-            content = await service.helpers.run(
-                _draw, files, service.input_of(job), scratch, name, image_format, axis
-            )
-    if service.store.get(job.id) is None:
-        # Deleted meanwhile: a plot that arrived during the removal would keep the directory alive.
-        await remove_tree(files.directory)
+            return await asyncio.to_thread(files.storage.read, plot.key(files))
+        return None
+
+    if content := await kept():
+        return content
+    # The three panels are drawn together, so their requests share one lock.
+    async with _drawing.setdefault((job.id, plot.panels()[0]), asyncio.Lock()):
+        if content := await kept():
+            return content
+        async with service.backing.spool.scratch() as scratch:
+            draw = partial(_draw, JobInput.of(job, files, service.settings), scratch, plot)
+            kind: Kind = "plot of the tensor" if plot.name == "triclusters" else "plot"
+            content = await service.helpers.run(draw, kind, large=is_large(job))
+    if await service.store.get(job.id) is None:
+        # Deleted meanwhile: a plot that arrived during the removal would keep the folder alive.
+        await service.backing.discard(files)
         raise job_not_found()
     return content
 
 
-def _kept(files: JobFiles, name: PlotName, image_format: ImageFormat, axis: int | None) -> Path:
-    # With the version, so that an upgrade does not serve the old release's drawings.
-    part = "all" if axis is None else axis
-    return files.directory / f"plot-{__version__}-{name}-{part}.{image_format}"
-
-
-def _draw(
-    files: JobFiles,
-    job_input: JobInput,
-    scratch: Path,
-    name: PlotName,
-    image_format: ImageFormat,
-    axis: int | None,
-) -> bytes:
+def _draw(job_input: JobInput, scratch: Path, plot: Plot) -> bytes:
     from msc_service.plots._files import render
 
+    files, panels = job_input.files, plot.panels()
     lazy_from = _LAZY_SOURCE_BYTES if job_input.source else None
-    # Who asks for one panel mostly wants the others too, and reading the tensor is the slow part.
-    axes = [None] if axis is None else [0, 1, 2]
     contents = render(
-        name,
-        load_result(files),
+        plot.name,
+        load_result(files).at_level(plot.level),
         lambda: job_input.read(scratch, lazy_from=lazy_from).values,
-        image_format,
-        axes,
+        plot.image_format,
+        [panel.axis for panel in panels],
     )
-    for each, content in zip(axes, contents, strict=True):
+    for panel, content in zip(panels, contents, strict=True):
         # A plot that cannot be kept, as on a full disk, can still be served.
-        with suppress(OSError):
+        with suppress(OSError, ServiceError):
             (draft := scratch / "plot").write_bytes(content)
-            publish(draft, _kept(files, name, image_format, each))
-    return contents[axis or 0]
+            files.put(draft, panel.key(files))
+    return contents[plot.axis or 0]
 
 
 async def open_similarity(service: JobService, job: Job, axis: int) -> BinaryIO:
     """The matrix as an open .npy file that has no name, so that closing it frees its space."""
-    settings = service.settings
-    room = service.directory.free_bytes() - settings.min_free_bytes
-    async with service.scratch() as scratch:
+    settings, spool = service.settings, service.backing.spool
+    room = spool.free_bytes() - settings.min_free_bytes
+    async with spool.scratch() as scratch:
         path = scratch / "similarity.npy"
-        await service.helpers.run(
+        write = partial(
             _write_similarity, service.files(job), axis, path, settings.max_similarity_bytes, room
         )
+        await service.helpers.run(write, "similarity", large=is_large(job))
         return await asyncio.to_thread(lambda: path.open("rb"))
 
 

@@ -2,64 +2,101 @@
 
 import asyncio
 import logging
-import shutil
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
 from pathlib import Path
+from typing import Any
 
-from msc_service.jobs.events import JobEvents
-from msc_service.jobs.job import Job, ServiceError, Status, disk_full, job_not_found
-from msc_service.jobs.metrics import JobMetrics
-from msc_service.jobs.store.directory import (
-    DataDirectory,
-    JobFiles,
-    publish,
-    remove_tree,
-    reporting_full_disk,
-    sync,
+from msc_service.jobs.events import JobEvents, wait_for_event
+from msc_service.jobs.housekeeping import Housekeeping, repeat
+from msc_service.jobs.job import (
+    Job,
+    ServiceError,
+    Status,
+    UnavailableError,
+    disk_full,
+    job_not_found,
 )
-from msc_service.jobs.store.records import JobStore
+from msc_service.jobs.metrics import JobMetrics
+from msc_service.jobs.store.backing import Backing, describe_cause
+from msc_service.jobs.store.database import News
+from msc_service.jobs.store.files import JobFiles
+from msc_service.jobs.store.outbox import Outbox
+from msc_service.jobs.store.records import JobStore, QueueLimits
+from msc_service.jobs.webhooks import Webhooks
 from msc_service.jobs.workers.helpers import Helpers
 from msc_service.jobs.workers.pool import WorkerPool
-from msc_service.jobs.workers.tasks import JobInput
 from msc_service.settings import Settings
 
 logger = logging.getLogger(__name__)
 
+# News can be lost with a connection, so a request that waits also looks this often.
+_LOOK_SECONDS = 3.0
+
+Describe = Callable[[Job, "JobService"], dict[str, Any]]
+
 
 class JobService:
-    """The queue, the workers and the files of one locked data directory."""
+    """One process's part in the jobs of a database.
 
-    def __init__(self, settings: Settings, directory: DataDirectory) -> None:
+    `describe` gives a job as a webhook carries it. A process that only computes has none, and
+    leaves webhooks and expiry to the others.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        backing: Backing,
+        describe: Describe | None = None,
+    ) -> None:
         self.settings = settings
-        self.directory = directory
-        self.store = JobStore(directory)
+        self.backing = backing
+        self.store = JobStore(backing.database)
         self.metrics = JobMetrics()
         self.helpers = Helpers(settings)
         self._events = JobEvents(self.metrics)
-        self.pool = WorkerPool(settings, directory, self.store, self._events, self.metrics)
-        self._arriving = 0
+        self.pool = WorkerPool(settings, backing, self.store, self._events, self.metrics)
+        self._housekeeping = Housekeeping(settings, backing, self.store, self._events)
+        self._serves = describe is not None
+        self._webhooks = None
+        if describe is not None and settings.webhook_roots:
+            outbox = Outbox(backing.database)
+            self._webhooks = Webhooks(settings, outbox, self.metrics, lambda j: describe(j, self))
+        self._limits = QueueLimits(settings.max_queued, settings.max_queued_per_key)
+        self._arriving: Counter[str] = Counter()
         self._stopped = False
-        self.metrics.queued.set_function(lambda: self.store.queued)
+        backing.database.on_news = self._hear
         self.metrics.running.set_function(lambda: len(self.pool.runs))
         self.metrics.workers.set_function(lambda: self.pool.worker_count)
         self.metrics.waiting.set_function(lambda: self._events.watcher_count)
-        self.metrics.free_bytes.set_function(directory.free_bytes)
+        self.metrics.free_bytes.set_function(backing.spool.free_bytes)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Recover from the last stop, then run jobs until the block ends."""
-        self.directory.remove_orphans(self.store.ids())
-        await self.pool.start()
-        housekeeping = asyncio.create_task(self._keep_house())
+        database, housekeeping = self.backing.database, self._housekeeping
+        chores = [self.backing.watch]
+        if database.is_shared:
+            chores += [database.listen, housekeeping.keep_recovering, self._keep_leases]
+        else:
+            await housekeeping.after_restart()
+        if self._serves:
+            chores.append(housekeeping.keep_expiring)
+        if self._serves and not self.backing.is_private:
+            chores.append(housekeeping.keep_sweeping)
+        if self._webhooks:
+            chores.append(self._webhooks.keep_sending)
+        tasks = [asyncio.create_task(chore()) for chore in chores]
+        self.pool.start()
         try:
             yield
         finally:
-            housekeeping.cancel()
             await self.drain(0)
-            await self.helpers.stop()
-            self.store.close()
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, self.helpers.stop(), return_exceptions=True)
 
     async def drain(self, grace: float) -> None:
         """Refuse new jobs, let running ones finish for `grace` seconds, then answer all waits."""
@@ -67,102 +104,106 @@ class JobService:
         self._stopped = True
         self._events.release_all()
 
-    def get(self, owner: str, job_id: str) -> Job:
-        job = self.store.get(job_id)
+    async def get(self, owner: str, job_id: str) -> Job:
+        job = await self.store.get(job_id)
         if job is None or job.owner != owner:
             raise job_not_found()
         return job
 
     def files(self, job: Job) -> JobFiles:
-        return self.directory.files(job.id)
+        return JobFiles(self.backing.storage, job.id, job.saved_attempt)
 
-    def input_of(self, job: Job) -> JobInput:
-        """A picklable handle with which a helper process can read the job's tensor."""
-        return JobInput.of(job, self.files(job), self.settings)
+    def with_progress(self, job: Job) -> Job:
+        """A shared database has a running job's progress, so that every replica says the same."""
+        run = None if self.backing.database.is_shared else self.pool.runs.get(job.id)
+        is_running = run and (job.status, job.attempts) == (Status.RUNNING, run.job.attempts)
+        return run.job if run and is_running else job
 
     @asynccontextmanager
-    async def scratch(self) -> AsyncIterator[Path]:
-        """A temporary directory on the same disk as the jobs."""
-        with reporting_full_disk():
-            path = self.directory.new_spool()
+    async def using_files(self, job: Job) -> AsyncIterator[None]:
+        """Where the block fails because the job was deleted meanwhile, say that instead."""
+        self.backing.require_up()
         try:
-            yield path
-        finally:
-            await remove_tree(path)
+            yield
+        except Exception as error:
+            await self.get(job.owner, job.id)
+            if isinstance(error, UnavailableError):
+                fields = {**job.log_fields, "cause": describe_cause(error)}
+                logger.error("Cannot use a job's files", extra=fields)
+            raise
 
-    @contextmanager
-    def place_in_queue(self) -> Iterator[None]:
-        """Hold a place while a job arrives, so that simultaneous uploads cannot overfill it."""
+    @asynccontextmanager
+    async def place_in_queue(self, owner: str) -> AsyncIterator[None]:
+        """Hold a place while a job arrives, so that an upload is refused before it is sent."""
         if self.pool.draining:
             raise ServiceError(
                 "The service is shutting down. Submit again shortly.", code="shutting_down"
             )
-        if self.store.queued + self._arriving >= self.settings.max_queued:
-            raise ServiceError(
-                f"The queue is full ({self.settings.max_queued} jobs, MSC_MAX_QUEUED). Submit "
-                "again shortly.",
-                code="queue_full",
-            )
-        self._arriving += 1
+        self.backing.require_up()
+        queued = Counter(await self.store.queued())
+        self._limits.check(queued + self._arriving, owner)
+        self._arriving[owner] += 1
         try:
             yield
         finally:
-            self._arriving -= 1
+            self._arriving[owner] -= 1
 
     def check_space(self, size: int) -> None:
         """Refuse to store `size` more bytes if running jobs would lack room for their results."""
-        if self.directory.free_bytes() - size < self.settings.min_free_bytes:
+        if self.backing.spool.free_bytes() - size < self.settings.min_free_bytes:
             raise disk_full()
 
-    async def share_input(self, earlier: Job, staged: JobFiles) -> None:
-        """Give a new job its own name for an earlier job's file, so either can be deleted."""
-        try:
-            with reporting_full_disk():
-                await asyncio.to_thread(_link_or_copy, self.files(earlier).input, staged.input)
-        except FileNotFoundError:
-            raise job_not_found() from None
+    async def submit(self, job: Job, tensor: Path | Job | None) -> Job:
+        """Store a job durably and queue it. Returns an earlier job with the same key.
 
-    async def submit(self, job: Job, staged: JobFiles) -> Job:
-        """Put a job safely on disk and queue it. Returns an earlier job with the same key."""
+        Its tensor is an upload, that of an earlier job, or None for a source.
+        """
         files = self.files(job)
         try:
             # Files first: a crash in between leaves an orphan to sweep, never a job without input.
-            await asyncio.to_thread(_move_in, staged, files)
-            stored = await self.store.add(job)
+            await self._store_input(tensor, files)
+            stored = await self.store.add(job, self._limits)
+        except UnavailableError:
+            # The files stay, since the commit may have been made though its answer was lost.
+            raise
         except Exception:
-            await remove_tree(files.directory)
+            await self.backing.discard(files)
             raise
         if stored.id != job.id:
-            await remove_tree(files.directory)
+            await self.backing.discard(files)
             return stored
-        self.pool.wake()
         self.metrics.submitted.inc()
-        logger.info("Job queued", extra={"job_id": job.id})
-        return job
+        logger.info("Job queued", extra=job.log_fields)
+        return stored
 
     @property
     def can_wait(self) -> bool:
         return self._events.watcher_count < self.settings.max_waiting
 
     async def wait(
-        self, job_id: str, seconds: float, *, unless: Callable[[], Coroutine[None, None, None]]
-    ) -> None:
-        """Return once the job has ended or is gone, after `seconds`, or when `unless` returns."""
-        job = self.store.get(job_id)
-        if job is None or job.status.is_final or self._stopped:
-            return
+        self, job: Job, seconds: float, *, unless: Callable[[], Coroutine[None, None, None]]
+    ) -> Job:
+        """The job once it has ended, after `seconds`, or when `unless` returns."""
+        if job.status.is_final or self._stopped:
+            return job
         if not self.can_wait:
             raise ServiceError(
                 f"Too many requests are waiting ({self.settings.max_waiting}, MSC_MAX_WAITING). "
                 "Ask again shortly, or without wait.",
                 code="too_many_waiting",
             )
-        with self._events.watching(job_id) as ended, suppress(TimeoutError):
+        deadline = time.monotonic() + min(seconds, self.settings.max_wait_seconds)
+        with self._events.watching(job.id) as changed:
             giving_up = asyncio.create_task(unless())
-            giving_up.add_done_callback(lambda _: ended.set())
+            giving_up.add_done_callback(lambda _: changed.set())
             try:
-                async with asyncio.timeout(min(seconds, self.settings.max_wait_seconds)):
-                    await ended.wait()
+                while True:
+                    changed.clear()
+                    job = await self.get(job.owner, job.id)
+                    left = deadline - time.monotonic()
+                    if job.status.is_final or left <= 0 or self._stopped or giving_up.done():
+                        return job
+                    await wait_for_event(changed, min(left, _LOOK_SECONDS))
             finally:
                 giving_up.cancel()
 
@@ -172,7 +213,7 @@ class JobService:
             self._events.finished(cancelled)
             await self.pool.stop_job(job.id)
             return cancelled
-        job = self.get(job.owner, job.id)
+        job = await self.get(job.owner, job.id)
         if job.status is not Status.CANCELLED:
             raise ServiceError(
                 f"The job has already {job.status}, so there is nothing to cancel. Delete it to "
@@ -182,53 +223,34 @@ class JobService:
         return job
 
     async def delete(self, job: Job) -> None:
-        if not await self._forget(job.id):
+        if not await self._housekeeping.forget(job.id):
             raise job_not_found()
-        self._events.release(job.id)
         await self.pool.stop_job(job.id)
-        await remove_tree(self.files(job).directory)
-        logger.info("Job deleted", extra={"job_id": job.id})
+        await self.backing.discard(self.files(job))
+        logger.info("Job deleted", extra=job.log_fields)
 
-    async def _forget(self, *job_ids: str) -> int:
-        """Rows go before files: a crash in between leaves orphans to sweep, not broken jobs."""
-        try:
-            return await self.store.delete(*job_ids)
-        except ServiceError:
-            # The disk is too full even to record that, so the files must go first after all.
-            for job_id in job_ids:
-                await remove_tree(self.directory.files(job_id).directory)
-            return await self.store.delete(*job_ids)
-
-    async def _keep_house(self) -> None:
-        while True:
+    async def _store_input(self, tensor: Path | Job | None, files: JobFiles) -> None:
+        if isinstance(tensor, Job):
+            async with self.using_files(tensor):
+                await asyncio.to_thread(self.files(tensor).share_input, files)
+            # Of a job that is being deleted, only a part may have been copied.
+            await self.get(tensor.owner, tensor.id)
+        elif tensor is not None:
             try:
-                await self._expire()
-                await asyncio.to_thread(self.directory.keep_reserve)
-            except Exception:
-                logger.exception("Cannot remove expired jobs")
-            await asyncio.sleep(min(60, max(0.1, self.settings.retention_seconds / 4)))
+                await asyncio.to_thread(files.put, tensor, files.input)
+            except UnavailableError as error:
+                logger.error("Cannot store an upload", extra={"cause": describe_cause(error)})
+                raise
 
-    async def _expire(self) -> None:
-        cutoff = time.time() - self.settings.retention_seconds
-        while expired := self.store.finished_before(cutoff, limit=200):
-            await self._forget(*expired)
-            for job_id in expired:
-                await remove_tree(self.directory.files(job_id).directory)
-                logger.info("Job expired", extra={"job_id": job_id})
+    async def _keep_leases(self) -> None:
+        await repeat(self.pool.renew_leases, min(0.5, self.settings.lease_seconds / 4))
 
-
-def _link_or_copy(original: Path, new: Path) -> None:
-    try:
-        new.hardlink_to(original)
-    except FileNotFoundError:
-        raise
-    except OSError:
-        # Some file systems have no hard links.
-        shutil.copyfile(original, new)
-
-
-def _move_in(staged: JobFiles, files: JobFiles) -> None:
-    with reporting_full_disk():
-        if staged.input.exists():
-            sync(staged.input)
-        publish(staged.directory, files.directory)
+    def _hear(self, news: News, job_id: str) -> None:
+        if news is News.QUEUED:
+            self.pool.wake()
+        elif news is News.ENDED:
+            self._events.release(job_id)
+            if run := self.pool.runs.get(job_id):
+                run.stop()
+        elif self._webhooks:
+            self._webhooks.wake()

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from msc_dbscan import Result
 from tests.support.jobs import (
     EXAMPLE,
     EXAMPLE_BLOCKS,
@@ -17,6 +18,11 @@ from tests.support.jobs import (
     problem,
 )
 from tests.support.server import eventually, is_running
+
+
+@pytest.fixture
+def server(each_server):
+    return each_server
 
 
 def test_progress_rises_through_the_stages(server):
@@ -63,7 +69,7 @@ def test_delete_stops_a_running_job_and_removes_its_data(server):
 
     problem(waiting.result(), 404, "job_not_found")
     problem(server.http.delete(f"/v1/jobs/{job_id}"), 404, "job_not_found")
-    assert not (server.data_dir / "jobs" / job_id).exists()
+    assert not (server.jobs_dir / job_id).exists()
     eventually(lambda: not is_running(worker))
 
 
@@ -76,7 +82,7 @@ def test_cancel_racing_with_completion_ends_in_one_state(server):
         if answer.is_success:
             assert server.job(job_id)["status"] == "cancelled"
             problem(server.http.get(f"/v1/jobs/{job_id}/result"), 409, "job_cancelled")
-            assert not (server.data_dir / "jobs" / job_id / "result.json").exists()
+            assert not (server.jobs_dir / job_id / "result.json").exists()
         else:
             problem(answer, 409, "job_finished")
             assert finds(server.result(job_id), EXAMPLE_BLOCKS)
@@ -92,7 +98,7 @@ def test_delete_racing_with_completion_and_readers_leaves_nothing(server):
 
             assert server.http.delete(f"/v1/jobs/{job_id}").status_code == 204
             assert {read.status_code for read in reads} <= {200, 404, 409}
-            assert not (server.data_dir / "jobs" / job_id).exists()
+            assert not (server.jobs_dir / job_id).exists()
 
 
 def test_pages_run_newest_first_and_survive_changes(server):
@@ -136,6 +142,24 @@ def test_labels_download_with_their_names(server):
     assert [int(row["cluster"]) for row in rows] == labels
     assert rows[1]["name"] == "gene 1"
     assert not rows[0]["name"].startswith("=")
+
+
+def test_labels_take_a_level_and_further_columns(server):
+    job = server.post(EXAMPLE, method="partition", wait=60).json()
+    path = f"/v1/jobs/{job['id']}/labels.csv"
+
+    table = server.http.get(path, params={"level": 0, "extra": "confidence, stability"}).text
+
+    assert table.startswith("axis,index,name,cluster,confidence,stability\r\n")
+    coarsest = Result.from_dict(job["result"]).at_level(0)
+    labels = [label for mode in coarsest.modes for label in mode.labels]
+    assert [int(row["cluster"]) for row in csv.DictReader(io.StringIO(table))] == labels
+    assert "level" in problem(server.http.get(f"{path}?level=9"), 422, "invalid_parameter")
+    assert "colour" in problem(server.http.get(f"{path}?extra=colour"), 422, "invalid_parameter")
+
+
+def test_probes_answer_head_requests(server):
+    assert [server.http.head(path).status_code for path in ("/healthz", "/readyz")] == [200, 200]
 
 
 def test_routing_errors_are_problems_too(server):

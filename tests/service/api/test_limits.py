@@ -21,7 +21,7 @@ MAX_UPLOAD = 40 * 2**20
 
 
 @pytest.fixture(scope="module")
-def small_server(tmp_path_factory):
+def small_server(tmp_path_factory, new_backing):
     with Server(
         tmp_path_factory.mktemp("limits"),
         workers=1,
@@ -31,6 +31,7 @@ def small_server(tmp_path_factory):
         max_waiting=1,
         upload_idle_seconds=1.5,
         allowed_hosts="Lab-Box",
+        **new_backing(),
     ) as running:
         yield running
 
@@ -83,7 +84,7 @@ def test_json_has_a_limit_of_its_own(limited):
 def test_a_dropped_upload_leaves_nothing(limited):
     with _request(limited, "POST /v1/jobs", f"Content-Length: {len(slow_tensor())}") as peer:
         peer.sendall(slow_tensor()[: 5 * 2**20])
-        eventually(lambda: any(p.stat().st_size for p in limited.data_dir.glob("spool/*/input")))
+        eventually(lambda: any(p.stat().st_size for p in limited.spooled("*/input")))
 
     eventually(lambda: any(event.get("status") == 400 for event in limited.events()))
 

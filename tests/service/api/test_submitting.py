@@ -1,6 +1,7 @@
 """The forms that a submission takes, and what is refused at the door."""
 
 import gzip
+import hashlib
 import io
 import json
 import pickle
@@ -40,6 +41,11 @@ FORMS = {
 }
 
 
+@pytest.fixture
+def server(each_server):
+    return each_server
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_result_of_the_library(server, form):
     response = server.http.post("/v1/jobs", **FORMS[form])
@@ -65,7 +71,7 @@ def test_a_form_may_arrive_in_pieces_with_its_fields_last(server):
     job = server.http.post("/v1/jobs", content=iter(pieces), headers=FORM).json()
 
     assert (job["filename"], job["parameters"]["method"]) == ("gènes.npy", "msc")
-    assert (server.data_dir / "jobs" / job["id"] / "input").read_bytes() == NPY
+    assert (server.jobs_dir / job["id"] / "input").read_bytes() == NPY
 
 
 def test_wait_brings_the_result_in_one_round_trip(server):
@@ -82,7 +88,7 @@ def test_a_file_name_is_kept_as_text_and_never_used_as_a_path(server):
     job = server.post(EXAMPLE, filename=name, wait=60).json()
 
     assert (job["filename"], job["status"]) == (name, "succeeded")
-    files = {path.name for path in (server.data_dir / "jobs" / job["id"]).iterdir()}
+    files = {path.name for path in (server.jobs_dir / job["id"]).iterdir()}
     assert files == {"input", "result.json", "embeddings.npz"}
 
 
@@ -105,7 +111,16 @@ REFUSALS = [
     ({"content": pickle.dumps(EXAMPLE)}, 415, "unsupported_format", "pickle"),
     ({}, 422, "no_tensor", "file"),
     ({"files": {"data": NPY}}, 422, "invalid_parameter", "'file'"),
-    ({"files": [("file", NPY), ("file", NPY)]}, 422, "invalid_parameter", "two files"),
+    ({"files": [("file", NPY), ("file", NPY)]}, 422, "invalid_parameter", "two files named"),
+    ({"files": [("file", ("a", NPY)), ("file", ("..", NPY))]}, 422, "invalid_parameter", "no name"),
+    ({"files": [("file", ("a" * 256, NPY))] * 2}, 422, "invalid_parameter", "too long"),
+    ({"json": TINY | {"metadata": [1]}}, 422, "invalid_parameter", "JSON object"),
+    ({"json": TINY, "params": {"metadata": '{"a": NaN}'}}, 422, "invalid_parameter", "finite"),
+    ({"json": TINY | {"metadata": {"a": "é" * 4096}}}, 422, "invalid_parameter", "8,192"),
+    ({"params": {"metadata": '{"a":' * 17 + "1" + "}" * 17}}, 422, "invalid_parameter", "deep"),
+    ({"json": TINY | {"webhook": "http://127.0.0.1/"}}, 403, "webhook_not_allowed", "_ROOTS"),
+    ({"json": TINY | {"output": "/data/out"}}, 403, "output_not_allowed", "MSC_OUTPUT_ROOTS"),
+    ({"json": {"from_job": "a", "input_of": "a"}}, 422, "invalid_parameter", "only one"),
     ({"content": b"--b\r\nContent-Disp", "headers": FORM}, 400, "malformed_body", "boundary"),
     ({"json": TINY, "headers": {"content-encoding": "br"}}, 415, "unsupported_encoding", "br"),
     ({"json": {"source": "file:///data/x.npy"}}, 403, "source_not_allowed", "MSC_SOURCE_ROOTS"),
@@ -122,7 +137,7 @@ def test_a_bad_submission_is_refused_with_its_cause(server, sent, status, code, 
 
 
 def test_half_a_surrogate_pair_breaks_nothing(server):
-    for field in ("filename", "variable", "from_job", "source", "method", "\ud800"):
+    for field in ("filename", "variable", "from_job", "source", "method", "metadata", "\ud800"):
         body = json.dumps(TINY | {field: "a\ud800"})
         assert server.http.post("/v1/jobs", content=body, headers=JSON).status_code == 422
 
@@ -153,7 +168,10 @@ def test_racing_requests_under_one_key_make_one_job(server):
     assert server.metric("msc_jobs_submitted_total") == before + 1
 
 
-@pytest.mark.parametrize("change", [{"content": npy_bytes(-EXAMPLE)}, {"params": {"rounds": 2}}])
+@pytest.mark.parametrize(
+    "change",
+    [{"content": npy_bytes(-EXAMPLE)}, {"params": {"rounds": 2}}, {"params": {"metadata": "{}"}}],
+)
 def test_a_different_request_under_a_used_key_is_an_error(server, change):
     request = {"content": NPY, "headers": {"Idempotency-Key": str(uuid4())}}
     assert server.http.post("/v1/jobs", **request).status_code == 202
@@ -189,3 +207,61 @@ def test_reading_options_reach_the_reader(server):
     assert undecided["error"]["code"] == "ambiguous_variable"
     assert result["input"]["variable"] == "wanted"
     assert finds(result, EXAMPLE_BLOCKS)
+
+
+def test_input_of_leaves_the_earlier_reading_options_behind(server):
+    archive = io.BytesIO()
+    np.savez(archive, only=EXAMPLE)
+    wrong = server.wait(server.submit(archive.getvalue(), variable="other"))
+
+    job = server.post(b"", input_of=wrong["id"], wait=60).json()
+
+    assert wrong["error"]["code"] == "variable_not_found"
+    assert (job["from_job"], job["input_sha256"]) == (wrong["id"], wrong["input_sha256"])
+    assert finds(job["result"], EXAMPLE_BLOCKS)
+
+
+@pytest.mark.parametrize("place", ["json", "data"])
+def test_a_body_of_defaults_yields_to_the_query(server, place):
+    defaults = {"method": "msc-dbscan", "normalize": "none", "rounds": 1, "wait": 0.0}
+    request = {"json": NESTED | defaults} if place == "json" else {"files": {"file": NPY}}
+    request.setdefault(place, defaults)
+
+    job = server.http.post("/v1/jobs?method=msc&rounds=2&wait=60", **request).json()
+
+    assert (job["parameters"]["method"], job["parameters"]["rounds"]) == ("msc", 2)
+    assert job["status"] == "succeeded"
+
+
+def test_metadata_and_the_hash_of_the_input_come_back(server):
+    metadata = {"run": 7, "tensor": "é\0", "tags": [None, 1.5, {"big": 2**70}]}
+    as_text = {"metadata": json.dumps(metadata)}
+
+    in_a_form = server.http.post("/v1/jobs", files={"file": NPY}, data=as_text).json()
+    in_json = server.http.post("/v1/jobs", json=NESTED | {"metadata": metadata}, params=as_text)
+
+    assert server.wait(in_a_form["id"])["metadata"] == metadata == in_json.json()["metadata"]
+    assert in_a_form["input_sha256"] == hashlib.sha256(NPY).hexdigest()
+    assert in_json.json()["input_sha256"] == hashlib.sha256(in_json.request.content).hexdigest()
+
+
+def test_a_nul_in_any_text_breaks_nothing(server):
+    job = server.post(EXAMPLE, filename="a\0b", variable="c\0d", wait=60).json()
+
+    assert job["status"] == "succeeded"
+    problem(server.http.get("/v1/jobs/a%00b"), 404, "job_not_found")
+
+
+def test_several_files_are_stored_as_a_folder_that_no_name_leads_out_of(server):
+    contents = {"a.npy": npy_bytes(EXAMPLE[0]), "more/b.npy": npy_bytes(EXAMPLE[1])}
+    parts = [("file", (f"../study/{name}", content)) for name, content in contents.items()]
+
+    job = server.http.post("/v1/jobs", files=parts[::-1]).json()
+    again = server.submit(b"", input_of=job["id"])
+    server.http.delete(f"/v1/jobs/{job['id']}")
+
+    folder = server.jobs_dir / again / "input"
+    assert {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*.npy")} == contents
+    listing = "".join(f"{hashlib.sha256(c).hexdigest()}  {n}\n" for n, c in contents.items())
+    assert job["input_sha256"] == hashlib.sha256(listing.encode()).hexdigest()
+    assert job["filename"] == "study"

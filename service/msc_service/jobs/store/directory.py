@@ -6,40 +6,43 @@ import fcntl
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from msc_service.jobs.job import ServiceError, disk_full
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Raised by every migration, and by any change that an older release would misread."""
 
 _RESERVE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
-class JobFiles:
-    """The files of one job."""
+class Spool:
+    """A folder of this process alone, for files that are not finished."""
 
-    directory: Path
+    path: Path
 
-    @property
-    def input(self) -> Path:
-        return self.directory / "input"
+    @asynccontextmanager
+    async def scratch(self) -> AsyncIterator[Path]:
+        """An empty directory, for the length of the block. A restart removes it in any case."""
+        path = self.path / secrets.token_hex(8)
+        with reporting_full_disk():
+            path.mkdir()
+        try:
+            yield path
+        finally:
+            try:
+                path.rmdir()
+            except OSError:
+                # Off the event loop, since large files go slowly.
+                await asyncio.to_thread(shutil.rmtree, path, ignore_errors=True)
 
-    @property
-    def result(self) -> Path:
-        return self.directory / "result.json"
-
-    @property
-    def embeddings(self) -> Path:
-        return self.directory / "embeddings.npz"
-
-    def remove_outputs(self) -> None:
-        self.result.unlink(missing_ok=True)
-        self.embeddings.unlink(missing_ok=True)
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.path).free
 
 
 class DataDirectory:
@@ -50,31 +53,63 @@ class DataDirectory:
         self.database = self.root / "jobs.sqlite"
         self._jobs = self.root / "jobs"
         self._spool = self.root / "spool"
+        self._lock = self.root / "lock"
         self._format = self.root / "format"
         self._reserve = self.root / "reserve"
 
     @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> Iterator[Spool]:
         """Create the directory if need be, and keep every other service out of it."""
+        with ExitStack() as stack:
+            with self._explaining():
+                self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+                self._lock.touch()
+                stack.enter_context(flocked(self._lock))
+                self._prepare()
+            yield Spool(self._spool)
+
+    @contextmanager
+    def locked_for_reading(self) -> Iterator[None]:
+        """Keep services out of a directory that holds jobs, and change nothing in it."""
+        with ExitStack() as stack:
+            with self._explaining():
+                if not (self._read_format() and self.database.exists()):
+                    raise self.unusable("it is not the data directory of a service")
+                with suppress(FileNotFoundError):
+                    stack.enter_context(flocked(self._lock))
+            yield
+
+    @contextmanager
+    def shared(self) -> Iterator[Spool]:
+        """A spool in a directory that other replicas and workers may use too."""
+        # One for each machine, since a lock on a folder does not reach across a network.
+        spools = self.root / "scratch" / socket.gethostname()
+        with ExitStack() as stack:
+            with self._explaining():
+                self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+                spools.mkdir(parents=True, exist_ok=True)
+                with flocked(spools, wait=True):
+                    for path in spools.glob("spool-*"):
+                        # One that can be locked was left by a process that has died.
+                        with suppress(OSError), flocked(path):
+                            shutil.rmtree(path)
+                    (own := spools / f"spool-{secrets.token_hex(8)}").mkdir()
+                    stack.enter_context(flocked(own))
+            stack.callback(shutil.rmtree, own, ignore_errors=True)
+            yield Spool(own)
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
         try:
-            self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = (self.root / "lock").open("a")
+            yield
+        except BlockingIOError:
+            raise ServiceError(
+                f"Another service is using the data directory {self.root}. Stop it, or choose "
+                "another with --data-dir.",
+                code="data_dir_in_use",
+            ) from None
         except OSError as error:
             raise self.unusable(error.strerror) from None
-        with lock:
-            try:
-                # The kernel drops this lock with the process, so a crash leaves no stale one.
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                self._prepare()
-            except BlockingIOError:
-                raise ServiceError(
-                    f"Another service is using the data directory {self.root}. Stop it, or give "
-                    "this one its own with --data-dir.",
-                    code="data_dir_in_use",
-                ) from None
-            except OSError as error:
-                raise self.unusable(error.strerror) from None
-            yield
 
     def unusable(self, reason: object) -> ServiceError:
         return ServiceError(
@@ -114,28 +149,13 @@ class DataDirectory:
             )
         return int(text)
 
-    def files(self, job_id: str) -> JobFiles:
-        return JobFiles(self._jobs / job_id)
-
-    def new_spool(self) -> Path:
-        """An empty directory for the caller to remove. A restart removes it in any case."""
-        path = self._spool / secrets.token_hex(8)
-        path.mkdir()
-        return path
-
-    def remove_orphans(self, job_ids: Collection[str]) -> None:
-        """Remove the files of jobs that a crash left half accepted or half deleted."""
-        for path in self._jobs.iterdir():
-            if path.name not in job_ids:
-                shutil.rmtree(path, ignore_errors=True)
-
-    def free_bytes(self) -> int:
-        return shutil.disk_usage(self.root).free
-
     def keep_reserve(self) -> None:
         """Set a little space aside: on a full disk, even deleting a job needs some."""
         with suppress(OSError):
-            if not self._reserve.exists() and self.free_bytes() > 2 * _RESERVE_BYTES:
+            if (
+                not self._reserve.exists()
+                and shutil.disk_usage(self.root).free > 2 * _RESERVE_BYTES
+            ):
                 # Random, so that a compressing file system really stores it.
                 self._reserve.write_bytes(os.urandom(_RESERVE_BYTES))
 
@@ -170,11 +190,12 @@ def reporting_full_disk() -> Iterator[None]:
         raise
 
 
-async def remove_tree(path: Path) -> None:
-    """Remove a directory, off the event loop unless it is empty: large files go slowly."""
+@contextmanager
+def flocked(path: Path, *, wait: bool = False) -> Iterator[None]:
+    """Lock a file or a folder, or raise `BlockingIOError`. A crash leaves no stale lock."""
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        path.rmdir()  # noqa: ASYNC240
-    except FileNotFoundError:
-        return
-    except OSError:
-        await asyncio.to_thread(shutil.rmtree, path, ignore_errors=True)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        yield
+    finally:
+        os.close(descriptor)

@@ -1,86 +1,99 @@
-"""The record of truth. Every change of state is one transaction that checks the state it leaves.
+"""The record of truth, and the one state machine of both databases.
 
-Writes wait for the disk, so they take turns on one thread. Reads are index look-ups that never
-wait for a writer (WAL), so they run where they are called.
+Every change of state is one transaction that locks the row and checks the state it leaves. Any may
+be repeated, since a connection can break between a commit and its answer.
 """
 
-import asyncio
-import logging
-import sqlite3
-import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import replace
-from functools import lru_cache
-from typing import Any, TypeVar
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.exc import DatabaseError, OperationalError
 
-from msc_dbscan import MSCError, Parameters
-from msc_service.formats import ReadOptions
-from msc_service.jobs.job import Job, Status, disk_full
-from msc_service.jobs.store.database import jobs, open_database, transaction
-from msc_service.jobs.store.directory import DataDirectory
+from msc_dbscan import MSCError
+from msc_service.jobs.job import Job, ServiceError, Status
+from msc_service.jobs.store.database import Database, News, Transaction
+from msc_service.jobs.store.schema import jobs, to_job, to_row, turns
 
-T = TypeVar("T")
-
-logger = logging.getLogger(__name__)
-
-# SQLite reports an exceeded quota as a failed write.
-_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE)
-
-# The statements that every job needs are built once: that costs more than running them.
-_BY_ID = jobs.select().where(jobs.c.id == sa.bindparam("job_id"))
-_BY_KEY = jobs.select().where(
-    jobs.c.owner == sa.bindparam("owner"), jobs.c.idempotency_key == sa.bindparam("key")
+# The statements that every job needs are built once: that costs more than running them. SQLite,
+# with its one writer, leaves out FOR UPDATE.
+_HAS_ID = jobs.c.id == sa.bindparam("job_id")
+_IS_OWNERS = jobs.c.owner == sa.bindparam("whose")
+# A literal, so that PostgreSQL's prepared plans know how rare the state is.
+_IS_QUEUED = jobs.c.status == sa.literal_column(f"'{Status.QUEUED}'")
+_IS_RUNNING = jobs.c.status == sa.literal_column(f"'{Status.RUNNING}'")
+_BY_ID = jobs.select().where(_HAS_ID)
+_LOCK = _BY_ID.with_for_update()
+_BY_KEY = jobs.select().where(_IS_OWNERS, jobs.c.idempotency_key == sa.bindparam("key"))
+_QUEUED_BY_OWNER = sa.select(jobs.c.owner, sa.func.count()).where(_IS_QUEUED).group_by(jobs.c.owner)
+_SOME_QUEUED = sa.select(jobs.c.id).where(_IS_QUEUED).limit(sa.bindparam("most"))
+_FIRST_QUEUED = (
+    sa.select(sa.func.min(jobs.c.sequence))
+    .where(_IS_QUEUED, jobs.c.owner == turns.c.owner)
+    .scalar_subquery()
 )
-_QUEUED = jobs.select().where(jobs.c.status == Status.QUEUED)
-_NEXT = _QUEUED.order_by(jobs.c.sequence).limit(1)
-_COUNT_QUEUED = _QUEUED.with_only_columns(sa.func.count())
+_OWNERS_IN_TURN = (
+    sa.select(turns.c.owner)
+    .where(_FIRST_QUEUED.is_not(None))
+    .order_by(turns.c.served_at, _FIRST_QUEUED)
+)
+_NEXT = (
+    jobs.select()
+    .where(_IS_QUEUED, _IS_OWNERS)
+    .order_by(jobs.c.sequence)
+    .limit(1)
+    .with_for_update(skip_locked=True)
+)
+_TURN = sa.select(turns.c.owner).where(turns.c.owner == sa.bindparam("whose"))
+# Where another worker is recording the same owner's turn, that one will do.
+_TAKE_TURN = turns.update().where(
+    turns.c.owner.in_(_TURN.with_for_update(skip_locked=True).correlate(None))
+)
 _INSERT = jobs.insert()
-_UPDATE = jobs.update().where(jobs.c.id == sa.bindparam("job_id"))
+_UPDATE = jobs.update().where(_HAS_ID)
+_RENEW = _UPDATE.where(_IS_RUNNING, jobs.c.attempts == sa.bindparam("attempt"))
+
+# A webhook that is this late has no replica left that sends any.
+_WEBHOOK_ABANDONED_SECONDS = 86400
+
+
+@dataclass(frozen=True)
+class QueueLimits:
+    total: int
+    per_key: int | None = None
+
+    def check(self, queued: dict[str, int], owner: str) -> None:
+        """Refuse another job of `owner`, given how many each owner has."""
+        if sum(queued.values()) >= self.total:
+            cause = f"The queue is full ({self.total} jobs, MSC_MAX_QUEUED)."
+        elif self.per_key is not None and queued.get(owner, 0) >= self.per_key:
+            cause = f"This key has its {self.per_key} jobs in the queue (MSC_MAX_QUEUED_PER_KEY)."
+        else:
+            return
+        raise ServiceError(f"{cause} Submit again shortly.", code="queue_full")
 
 
 class JobStore:
-    """The jobs of one data directory. Use it from the event loop's thread."""
+    """A move returns the changed job, or None if another change came first."""
 
-    def __init__(self, directory: DataDirectory) -> None:
-        self._directory = directory
-        try:
-            self._engine = open_database(directory.database)
-        except DatabaseError as error:
-            raise directory.unusable(f"{directory.database.name}: {error.orig}") from None
-        self._reader, self._writer = self._engine.connect(), self._engine.connect()
-        self._writing_thread = ThreadPoolExecutor(1, thread_name_prefix="store")
-        self.queued: int = self._reader.execute(_COUNT_QUEUED).scalar_one()
-        """How many jobs are queued, as of the last commit."""
+    def __init__(self, database: Database) -> None:
+        self._database = database
 
-    def close(self) -> None:
-        self._writing_thread.shutdown()
-        self._reader.close()
-        self._writer.close()
-        self._engine.dispose()
+    async def get(self, job_id: str) -> Job | None:
+        return await self._database.read(lambda c: _first(c, _BY_ID, job_id=job_id))
 
-    def get(self, job_id: str) -> Job | None:
-        return _first(self._reader, _BY_ID, job_id=_storable(job_id))
+    async def get_by_key(self, owner: str, key: str) -> Job | None:
+        return await self._database.read(lambda c: _first(c, _BY_KEY, whose=owner, key=key))
 
-    def get_by_key(self, owner: str, idempotency_key: str) -> Job | None:
-        return _first(self._reader, _BY_KEY, owner=owner, key=idempotency_key)
+    async def existing(self, job_ids: Collection[str]) -> set[str]:
+        query = sa.select(jobs.c.id).where(jobs.c.id.in_(job_ids))
+        return await self._database.read(lambda c: set(c.scalars(query)))
 
-    def ids(self) -> set[str]:
-        return set(self._reader.scalars(sa.select(jobs.c.id)))
+    async def queued(self) -> dict[str, int]:
+        """How many jobs each owner has in the queue."""
+        return await self._database.read(_count_queued)
 
-    def running(self) -> list[Job]:
-        rows = self._reader.execute(jobs.select().where(jobs.c.status == Status.RUNNING))
-        return [_to_job(row) for row in rows]
-
-    def finished_before(self, moment: float, limit: int) -> list[str]:
-        query = sa.select(jobs.c.id).where(jobs.c.finished_at < moment).limit(limit)
-        return list(self._reader.scalars(query))
-
-    def page(
+    async def page(
         self, owner: str, *, status: Status | None, before: int | None, limit: int
     ) -> tuple[list[Job], int | None]:
         """An owner's jobs, newest first, and the `before` of the next page if there is one."""
@@ -89,127 +102,197 @@ class JobStore:
             query = query.where(jobs.c.status == status)
         if before is not None:
             query = query.where(jobs.c.sequence < before)
-        rows = self._reader.execute(query.limit(limit + 1)).all()
+        rows = await self._database.read(lambda c: c.execute(query.limit(limit + 1)).all())
         more = len(rows) > limit
-        return [_to_job(row) for row in rows[:limit]], rows[limit - 1].sequence if more else None
+        return [to_job(row) for row in rows[:limit]], rows[limit - 1].sequence if more else None
 
-    async def add(self, job: Job) -> Job:
+    async def add(self, job: Job, limits: QueueLimits) -> Job:
         """Queue `job` and return it, or return the job that has its idempotency key already."""
 
-        def insert() -> Job:
-            key = job.idempotency_key
-            if key and (earlier := _first(self._writer, _BY_KEY, owner=job.owner, key=key)):
+        def add(transaction: Transaction) -> Job:
+            # So that two replicas cannot both take the last place, or the same key.
+            transaction.stand_alone()
+            if earlier := _with_same_key(transaction, job):
                 return earlier
-            models = {
-                "parameters": job.parameters.model_dump_json(),
-                "read_options": job.read_options.model_dump_json(),
-            }
-            self._writer.execute(_INSERT, vars(job) | models)
-            return job
+            limits.check(_count_queued(transaction.connection), job.owner)
+            return _insert(transaction, replace(job, created_at=transaction.now()))
 
-        return await self._write(insert, may_use_reserve=False)
+        return await self._database.write(add, grows=True)
 
-    async def claim(self) -> Job | None:
-        """Start the job that has waited longest."""
+    async def adopt(self, others: Sequence[Job]) -> None:
+        """Take in the jobs of another store as they are, but for a key that is in use here."""
 
-        def start() -> Job | None:
-            if (job := _first(self._writer, _NEXT)) is None:
-                return None
-            return self._update(
-                job, Status.RUNNING, attempts=job.attempts + 1, started_at=time.time()
+        def adopt(transaction: Transaction) -> None:
+            transaction.stand_alone()
+            for job in others:
+                is_taken = _with_same_key(transaction, job) is not None
+                _insert(transaction, replace(job, idempotency_key=None) if is_taken else job)
+
+        await self._database.write(adopt, grows=True)
+
+    async def claim(self, lease_seconds: float, *, look_ahead: int = 1) -> tuple[Job | None, int]:
+        """Start the oldest job of the owner who was served longest ago.
+
+        Also returns how many more are queued, counted up to `look_ahead`.
+        """
+
+        def claim(transaction: Transaction) -> tuple[Job | None, int]:
+            connection = transaction.connection
+            for owner in connection.scalars(_OWNERS_IN_TURN).all():
+                if job := _first(connection, _NEXT, whose=owner):
+                    now = transaction.now()
+                    connection.execute(_TAKE_TURN, {"whose": owner, "served_at": now})
+                    begun = {"attempts": job.attempts + 1, "started_at": now}
+                    lease = now + lease_seconds
+                    job = _enter(transaction, job, Status.RUNNING, lease_until=lease, **begun)
+                    return job, len(connection.execute(_SOME_QUEUED, {"most": look_ahead}).all())
+            return None, 0
+
+        return await self._database.write(claim)
+
+    async def renew(self, running: Iterable[Job], lease_seconds: float) -> list[bool]:
+        """Record these attempts' progress, and say of each whether it still holds its job."""
+
+        def renew(transaction: Transaction) -> list[bool]:
+            lease = {"lease_until": transaction.now() + lease_seconds}
+            changes = (
+                {"job_id": j.id, "attempt": j.attempts, "progress": j.progress, "stage": j.stage}
+                for j in running
             )
+            return [transaction.connection.execute(_RENEW, c | lease).rowcount > 0 for c in changes]
 
-        return await self._write(start)
+        return await self._database.write(renew)
 
     async def succeed(self, job: Job) -> Job | None:
-        return await self._move(job, [Status.RUNNING], Status.SUCCEEDED)
+        return await self._end_attempt(job, Status.SUCCEEDED, saved_attempt=job.attempts)
 
     async def fail(self, job: Job, error: MSCError) -> Job | None:
-        changes = {"error_code": error.code, "error_detail": _storable(error.detail)}
-        return await self._move(job, [Status.RUNNING], Status.FAILED, **changes)
-
-    async def cancel(self, job: Job) -> Job | None:
-        return await self._move(job, [Status.QUEUED, Status.RUNNING], Status.CANCELLED)
+        return await self._end_attempt(job, Status.FAILED, **_failure(error))
 
     async def requeue(
         self, job: Job, *, crashed: bool = False, interrupted: bool = False
     ) -> Job | None:
         """Put a running job back, in its old place in the queue."""
-        changes = {
-            "started_at": None,
-            "crashes": job.crashes + crashed,
-            "interruptions": job.interruptions + interrupted,
-        }
-        return await self._move(job, [Status.RUNNING], Status.QUEUED, **changes)
+        crashes, interruptions = job.crashes + crashed, job.interruptions + interrupted
+        return await self._end_attempt(
+            job, Status.QUEUED, crashes=crashes, interruptions=interruptions
+        )
+
+    async def cancel(self, job: Job) -> Job | None:
+        def cancel(transaction: Transaction) -> Job | None:
+            current = _first(transaction.connection, _LOCK, job_id=job.id)
+            if current is None or current.status.is_final:
+                return None
+            return _enter(transaction, current, Status.CANCELLED)
+
+        return await self._database.write(cancel)
+
+    async def recover(self, max_interruptions: int, *, every: bool = False) -> list[Job]:
+        """Requeue the running jobs whose lease has run out, or `every` one."""
+
+        def recover(transaction: Transaction) -> list[Job]:
+            query = jobs.select().where(_IS_RUNNING).with_for_update(skip_locked=True)
+            if not every:
+                query = query.where(jobs.c.lease_until < transaction.now())
+            abandoned = map(to_job, transaction.connection.execute(query).all())
+            return [_interrupt(transaction, job, max_interruptions) for job in abandoned]
+
+        return await self._database.write(recover)
 
     async def delete(self, *job_ids: str) -> int:
         """Forget jobs, and return how many there were."""
-        statement = jobs.delete().where(jobs.c.id.in_(job_ids))
-        return await self._write(lambda: self._writer.execute(statement).rowcount)
 
-    async def _move(self, job: Job, old: list[Status], new: Status, **changes: Any) -> Job | None:
-        """Returns the changed job, or None if another change came first."""
+        def delete(transaction: Transaction) -> int:
+            transaction.news += [(News.ENDED, job_id) for job_id in job_ids]
+            statement = jobs.delete().where(jobs.c.id.in_(job_ids))
+            return transaction.connection.execute(statement).rowcount
 
-        def move() -> Job | None:
-            current = _first(self._writer, _BY_ID, job_id=job.id)
-            if current is None or current.status not in old:
+        return await self._database.write(delete)
+
+    async def expired(self, retention_seconds: float, limit: int) -> list[str]:
+        """Jobs that ended longer ago than that, and have no webhook still to be sent."""
+
+        def find(transaction: Transaction) -> list[str]:
+            now, due = transaction.now(), jobs.c.webhook_due_at
+            query = sa.select(jobs.c.id).where(
+                jobs.c.finished_at < now - retention_seconds,
+                due.is_(None) | (due < now - _WEBHOOK_ABANDONED_SECONDS),
+            )
+            return list(transaction.connection.scalars(query.limit(limit)))
+
+        return await self._database.write(find)
+
+    async def _end_attempt(self, job: Job, status: Status, **changes: Any) -> Job | None:
+        def end(transaction: Transaction) -> Job | None:
+            current = _first(transaction.connection, _LOCK, job_id=job.id)
+            # The fence: a worker that was given up on finds a later attempt, or none running.
+            if current is None or current.attempts != job.attempts:
                 return None
-            return self._update(current, new, **changes)
+            if current.status is Status.RUNNING:
+                return _enter(transaction, current, status, **changes)
+            return current if current.status is status else None
 
-        return await self._write(move)
-
-    def _update(self, job: Job, status: Status, **changes: Any) -> Job:
-        changes |= {"status": status, "finished_at": time.time() if status.is_final else None}
-        self._writer.execute(_UPDATE, changes | {"job_id": job.id})
-        return replace(job, **changes)
-
-    async def _write(self, change: Callable[[], T], *, may_use_reserve: bool = True) -> T:
-        loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(
-            self._writing_thread, self._commit, change, may_use_reserve
-        )
-
-    def _commit(self, change: Callable[[], T], may_use_reserve: bool) -> T:
-        try:
-            with transaction(self._writer):
-                outcome = change()
-                queued = self._writer.execute(_COUNT_QUEUED).scalar_one()
-        except OperationalError as error:
-            if getattr(error.orig, "sqlite_errorcode", None) not in _NO_ROOM:
-                raise
-            logger.warning("The job store has no room", extra={"cause": str(error.orig)})
-            if not may_use_reserve:
-                raise disk_full() from None
-            self._make_room()
-            return self._commit(change, may_use_reserve=False)
-        self.queued = queued
-        return outcome
-
-    def _make_room(self) -> None:
-        self._directory.release_reserve()
-        # The log then starts again from its beginning, in space that it already owns.
-        with suppress(OperationalError), self._writer.begin():
-            self._writer.exec_driver_sql("PRAGMA wal_checkpoint(RESTART)").close()
+        return await self._database.write(end)
 
 
 def _first(connection: sa.Connection, query: sa.Executable, **values: str) -> Job | None:
     row = connection.execute(query, values).first()
-    return _to_job(row) if row else None
+    return to_job(row) if row else None
 
 
-def _to_job(row: sa.Row[Any]) -> Job:
-    fields = row._asdict()
-    del fields["sequence"]
-    fields["status"] = Status(fields["status"])
-    fields["parameters"], fields["read_options"] = _parse(row.parameters, row.read_options)
-    return Job(**fields)
+def _count_queued(connection: sa.Connection) -> dict[str, int]:
+    return {row[0]: row[1] for row in connection.execute(_QUEUED_BY_OWNER)}
 
 
-@lru_cache(maxsize=256)
-def _parse(parameters: str, read_options: str) -> tuple[Parameters, ReadOptions]:
-    return Parameters.model_validate_json(parameters), ReadOptions.model_validate_json(read_options)
+def _with_same_key(transaction: Transaction, job: Job) -> Job | None:
+    key = job.idempotency_key
+    return _first(transaction.connection, _BY_KEY, whose=job.owner, key=key) if key else None
 
 
-def _storable(text: str) -> str:
-    """Text from a user's file may hold lone surrogates, which SQLite refuses."""
-    return text.encode(errors="replace").decode()
+def _insert(transaction: Transaction, job: Job) -> Job:
+    connection = transaction.connection
+    if connection.scalar(_TURN, {"whose": job.owner}) is None:
+        connection.execute(turns.insert(), {"owner": job.owner, "served_at": 0})
+    connection.execute(_INSERT, to_row(vars(job)))
+    if job.status is Status.QUEUED:
+        transaction.news.append((News.QUEUED, job.id))
+    return job
+
+
+def _enter(transaction: Transaction, job: Job, status: Status, **changes: Any) -> Job:
+    """Put a locked job into a state, with all that follows from it."""
+    changes = {"status": status, "lease_until": None, "progress": None, "stage": None} | changes
+    if status is Status.QUEUED:
+        changes["started_at"] = None
+        transaction.news.append((News.QUEUED, job.id))
+    elif status.is_final:
+        changes["finished_at"] = transaction.now()
+        transaction.news.append((News.ENDED, job.id))
+        if job.webhook is not None:
+            # In the same commit, so that no crash can come between the end and its webhook.
+            changes["webhook_due_at"] = changes["finished_at"]
+            transaction.news.append((News.WEBHOOK, job.id))
+    transaction.connection.execute(_UPDATE, to_row(changes) | {"job_id": job.id})
+    return replace(job, **changes)
+
+
+def _interrupt(transaction: Transaction, job: Job, max_interruptions: int) -> Job:
+    count = job.interruptions + 1
+    if count < max_interruptions:
+        return _enter(transaction, job, Status.QUEUED, interruptions=count)
+    # The job may be the cause: a container that runs out of memory is often killed whole.
+    error = ServiceError(
+        f"The service died {count} times while running this job. Ask the operator whether it has "
+        "enough memory for the tensor.",
+        code="interrupted",
+    )
+    return _enter(transaction, job, Status.FAILED, **_failure(error))
+
+
+def _failure(error: MSCError) -> dict[str, Any]:
+    return {
+        "error_code": error.code,
+        "error_detail": error.detail,
+        "error_notes": getattr(error, "notes", ()),
+        "error_choices": getattr(error, "choices", ()),
+    }

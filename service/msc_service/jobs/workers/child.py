@@ -21,11 +21,13 @@ from traceback import format_exception
 from typing import Any
 
 from msc_dbscan import MSCError
+from msc_service.jobs.job import UnavailableError
 from msc_service.jobs.store.directory import reporting_full_disk
+from msc_service.jobs.workers.memory import is_lack_of_memory
+from msc_service.jobs.workers.template import WARM_MODULE
 from msc_service.logs import configure_logging
 from msc_service.settings import Settings
 
-WARM_MODULE = "msc_service.jobs.workers.warm"
 HEADER = struct.Struct("!Q")
 _PROGRESS_INTERVAL = 0.05
 
@@ -44,10 +46,12 @@ class Returned:
 @dataclass(frozen=True)
 class Raised:
     error: Exception
+    cause: str | None = None
+    """For the log. Pickling drops an error's `__cause__`."""
 
 
 class OutOfMemory:
-    """The call ended in a `MemoryError`."""
+    """The call ended because an allocation was refused."""
 
 
 def encode(message: object) -> bytes:
@@ -90,11 +94,14 @@ def report_progress(fraction: float, stage: str, *, at_once: bool = False) -> No
         _channel.report(Progress(float(fraction), stage), at_once=at_once)
 
 
-def serve_calls(connection: socket.socket, settings: Settings) -> None:
+def serve_calls(connection: socket.socket, stderr: socket.socket, settings: Settings) -> None:
     """The life of a worker process."""
     global _channel
     if (parent := multiprocessing.parent_process()) is not None:
         _die_with(parent)
+    # Python's log goes straight out, and what native code prints goes to the service.
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
+    os.dup2(stderr.fileno(), 2)
     configure_logging(settings)
     import_module(WARM_MODULE)
     _limit_memory(settings.worker_memory_bytes)
@@ -112,13 +119,19 @@ def _answer(call: bytes) -> Returned | Raised | OutOfMemory:
         with reporting_full_disk():
             function: Callable[[], object] = pickle.loads(call)
             return Returned(function())
-    except MSCError as error:
-        # A plain copy, so that the service need not import the module that raised it.
-        return Raised(MSCError(error.detail, code=error.code))
-    except MemoryError:
-        return OutOfMemory()
-    except Exception as error:
-        return Raised(RuntimeError("In a worker process:\n" + "".join(format_exception(error))))
+    except BaseException as error:  # A panic in a Rust library is not an Exception.
+        return OutOfMemory() if is_lack_of_memory(error) else _as_raised(error)
+
+
+def _as_raised(error: BaseException) -> Raised:
+    """A plain copy, so that the service need not import the module that raised it."""
+    if isinstance(error, UnavailableError):
+        return Raised(error, repr(error.__cause__))
+    if isinstance(error, MSCError):
+        copy = MSCError(error.detail, code=error.code)
+        vars(copy).update({name: getattr(error, name, ()) for name in ("notes", "choices")})
+        return Raised(copy)
+    return Raised(RuntimeError("In a worker process:\n" + "".join(format_exception(error))))
 
 
 def _die_with(parent: BaseProcess) -> None:

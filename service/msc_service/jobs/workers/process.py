@@ -5,40 +5,30 @@ share one locked channel between their workers, and carry no progress.
 """
 
 import asyncio
-import multiprocessing
+import logging
 import os
 import pickle
 import signal
 import socket
-import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
-from multiprocessing import forkserver
 from multiprocessing.process import BaseProcess
 from typing import Any, Self, TypeVar
 
+from msc_dbscan import MSCError
 from msc_service.jobs.job import ServiceError
-from msc_service.jobs.workers import child
+from msc_service.jobs.workers import child, memory
+from msc_service.jobs.workers.template import CONTEXT, start_template
 from msc_service.settings import Settings
 
 T = TypeVar("T")
+Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
-# Workers are forked from a single-threaded template that has the kernels loaded, so a killed one
-# is replaced in milliseconds. On macOS the system's libraries do not survive a fork.
-_FORKS = sys.platform == "linux"
-_CONTEXT: Any = multiprocessing.get_context("forkserver" if _FORKS else "spawn")
+logger = logging.getLogger(__name__)
+
 # A start blocks until the template has loaded, which must not use up the threads of uploads.
 _STARTER = ThreadPoolExecutor(1, thread_name_prefix="starter")
-
-
-def start_template() -> None:
-    """Begin loading what workers need, and return at once."""
-    # Or a file such as random.py in the working directory would shadow the real module there.
-    os.environ["PYTHONSAFEPATH"] = "1"
-    if _FORKS:
-        _CONTEXT.set_forkserver_preload([child.WARM_MODULE])
-        forkserver.ensure_running()
 
 
 class WorkerLostError(ServiceError):
@@ -50,13 +40,15 @@ class WorkerLostError(ServiceError):
 class WorkerProcess:
     """One warm process, which runs one call at a time."""
 
-    def __init__(
-        self, process: BaseProcess, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-    ) -> None:
+    def __init__(self, process: BaseProcess, calls: Streams, printed: Streams) -> None:
+        reader, writer = calls
         self.pid = process.pid
         self._process = process
         self._writer = writer
         self._killed = False
+        self._last_words = ""
+        self._kernel_kills = memory.kernel_kills()
+        self._logging = asyncio.create_task(self._log(*printed))
         self._on_progress: Callable[[float, str], None] | None = None
         self._answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
         self.ended = asyncio.create_task(self._listen(reader))
@@ -65,16 +57,18 @@ class WorkerProcess:
     @classmethod
     async def start(cls, settings: Settings) -> Self:
         """Start a process, and wait until it is warm."""
-        ours, theirs = socket.socketpair()
-        with theirs:
-            arguments = (theirs, settings.without_secrets())
-            process = _CONTEXT.Process(target=child.serve_calls, args=arguments, daemon=True)
+        (calls, their_calls), (printed, their_stderr) = socket.socketpair(), socket.socketpair()
+        with their_calls, their_stderr:
+            arguments = (their_calls, their_stderr, settings.without_secrets())
+            process = CONTEXT.Process(target=child.serve_calls, args=arguments, daemon=True)
             try:
-                await asyncio.get_running_loop().run_in_executor(_STARTER, process.start)
+                await asyncio.get_running_loop().run_in_executor(_STARTER, _start, process)
             except BaseException:
-                ours.close()
+                calls.close()
+                printed.close()
                 raise
-        worker = cls(process, *await asyncio.open_connection(sock=ours))
+        streams = [await asyncio.open_connection(sock=each) for each in (calls, printed)]
+        worker = cls(process, *streams)
         await worker._await_answer()
         return worker
 
@@ -90,6 +84,7 @@ class WorkerProcess:
             raise WorkerLostError("The worker process was killed.")
         self._answer = asyncio.get_running_loop().create_future()
         self._on_progress = on_progress
+        self._last_words, self._kernel_kills = "", memory.kernel_kills()
         self._writer.write(child.encode(function))
         value: T = await self._await_answer()
         return value
@@ -113,15 +108,15 @@ class WorkerProcess:
             await self.stop()
             raise
         if not self._answer.done():
-            raise WorkerLostError(f"The worker process {self._fate()}.")
+            raise self._loss()
         match self._answer.result():
             case child.Returned(value):
                 return value
-            case child.Raised(error):
-                raise error
+            case child.Raised(error, cause):
+                raise error from (MSCError(cause) if cause else None)
             case _:
                 await self.stop()
-                raise WorkerLostError("The worker process ran out of memory.", code="out_of_memory")
+                raise _out_of_memory()
 
     async def _listen(self, reader: asyncio.StreamReader) -> None:
         with closing(self._writer), suppress(asyncio.IncompleteReadError, ConnectionError):
@@ -134,14 +129,36 @@ class WorkerProcess:
                     self._on_progress(message.fraction, message.stage)
         # The exit code follows the closing of the socket by a moment.
         for _ in range(100):
-            if self._process.exitcode is not None:
+            if self._process.exitcode is not None and self._logging.done():
                 break
             await asyncio.sleep(0.005)
 
-    def _fate(self) -> str:
+    async def _log(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """What native code prints is often the only sign of why it aborted."""
+        with closing(writer), suppress(ConnectionError):
+            while text := (await reader.read(4096)).decode(errors="replace"):
+                self._last_words = self._last_words[-4096:] + text
+                logger.warning("A worker printed", extra={"pid": self.pid, "text": text})
+
+    def _loss(self) -> WorkerLostError:
         code = self._process.exitcode
+        if memory.speaks_of_memory(self._last_words):
+            return _out_of_memory()
         if code == -signal.SIGKILL:
-            return "was killed, most likely because the machine ran out of memory"
-        if code is not None and code < 0:
-            return f"crashed ({signal.strsignal(-code)})"
-        return f"exited with status {code}"
+            if not self._killed and memory.kernel_kills() > self._kernel_kills:
+                return _out_of_memory()
+            fate = "was killed, perhaps because the machine ran out of memory"
+        elif code is not None and code < 0:
+            fate = f"crashed ({signal.strsignal(-code)})"
+        else:
+            fate = f"exited with status {code}"
+        return WorkerLostError(f"The worker process {fate}.")
+
+
+def _start(process: BaseProcess) -> None:
+    start_template()
+    process.start()
+
+
+def _out_of_memory() -> WorkerLostError:
+    return WorkerLostError("The worker process ran out of memory.", code="out_of_memory")

@@ -1,5 +1,6 @@
 """What worker processes do. The web process imports this only to name the functions."""
 
+import io
 import tempfile
 import time
 from contextlib import ExitStack
@@ -11,8 +12,8 @@ import numpy as np
 from msc_dbscan import Parameters, Result
 from msc_service.formats import LabelledTensor, ReadLimits, ReadOptions, read_source, read_tensor
 from msc_service.formats.labels import labels_csv
-from msc_service.jobs.job import Job
-from msc_service.jobs.store.directory import JobFiles, publish
+from msc_service.jobs.job import Job, UnavailableError
+from msc_service.jobs.store.files import JobFiles
 from msc_service.jobs.workers.child import report_progress
 from msc_service.settings import Settings
 
@@ -20,13 +21,14 @@ from msc_service.settings import Settings
 _LONG_JOB_CELLS = 30_000_000
 # The share of the progress bar that reading takes, and that saving does.
 _MARGIN = 0.02
+_SAVE_RETRY_SECONDS = (1, 2, 4, 8, 15)
 
 
 @dataclass(frozen=True)
 class JobInput:
     """All that another process needs to read a job's tensor."""
 
-    path: Path
+    files: JobFiles
     filename: str | None
     source: str | None
     options: ReadOptions
@@ -37,7 +39,7 @@ class JobInput:
     @classmethod
     def of(cls, job: Job, files: JobFiles, settings: Settings) -> "JobInput":
         return cls(
-            path=files.input,
+            files=files,
             filename=job.filename,
             source=job.source,
             options=job.read_options,
@@ -50,7 +52,7 @@ class JobInput:
         """The tensor, which stays in storage if it has `lazy_from` bytes or more."""
         if self.source is None:
             return read_tensor(
-                self.path,
+                self.files.fetch(self.files.input, scratch),
                 scratch=scratch,
                 name=self.filename,
                 options=self.options,
@@ -79,7 +81,6 @@ def run_job(
     job_input: JobInput,
     parameters: Parameters,
     *,
-    files: JobFiles,
     scratch: Path,
     concurrent_jobs: int,
     dask: DaskCluster | None,
@@ -109,7 +110,7 @@ def run_job(
         )
     computed = time.perf_counter()
     report_progress(1 - _MARGIN, "saving")
-    _save(result, files, scratch)
+    _save(result, job_input.files, scratch)
     stages = {name: seconds for name, seconds in result.timings.items() if name != "total"}
     return stages | {"reading": read - started, "saving": time.perf_counter() - computed}
 
@@ -124,20 +125,28 @@ def share_of_cores(shape: tuple[int, ...], concurrent_jobs: int) -> int:
 
 
 def _save(result: Result, files: JobFiles, scratch: Path) -> None:
-    drafts = JobFiles(scratch)
-    np.savez(drafts.embeddings, *(result.embeddings or ()))
-    drafts.result.write_text(result.to_json(), encoding="utf-8")
-    publish(drafts.embeddings, files.embeddings)
-    publish(drafts.result, files.result)
+    drafts = {files.embeddings: scratch / "embeddings.npz", files.result: scratch / "result.json"}
+    np.savez(drafts[files.embeddings], *(result.embeddings or ()))
+    drafts[files.result].write_text(result.to_json(), encoding="utf-8")
+    for key, draft in drafts.items():
+        # The job may have taken hours, which a short outage should not throw away.
+        for pause in _SAVE_RETRY_SECONDS:
+            try:
+                files.put(draft, key)
+                break
+            except UnavailableError:
+                time.sleep(pause)
+        else:
+            files.put(draft, key)
 
 
 def load_result(files: JobFiles) -> Result:
     """A succeeded job's result, with the embeddings that its similarities come from."""
-    result = Result.model_validate_json(files.result.read_bytes())
-    with np.load(files.embeddings) as arrays:
+    result = Result.model_validate_json(files.read(files.result))
+    with np.load(io.BytesIO(files.read(files.embeddings))) as arrays:
         embeddings = tuple(arrays[f"arr_{axis}"] for axis in range(3))
     return result.model_copy(update={"embeddings": embeddings})
 
 
-def render_labels(files: JobFiles) -> str:
-    return labels_csv(Result.model_validate_json(files.result.read_bytes()))
+def render_labels(files: JobFiles, level: int | None, extra: list[str]) -> str:
+    return labels_csv(Result.model_validate_json(files.read(files.result)), level, extra)

@@ -11,9 +11,9 @@ import psutil
 import pytest
 
 from msc_dbscan import MSCError, Parameters, available_cpus, cluster
-from msc_service.jobs.store.directory import JobFiles
+from msc_service.jobs.store.files import JobFiles
+from msc_service.jobs.store.storage import Folder
 from msc_service.jobs.workers.helpers import Helpers
-from msc_service.jobs.workers.process import start_template
 from msc_service.jobs.workers.tasks import load_result, share_of_cores
 from msc_service.settings import Settings
 from tests.support.jobs import EXAMPLE
@@ -21,22 +21,24 @@ from tests.support.jobs import EXAMPLE
 
 def test_a_helper_survives_errors_and_is_replaced_after_a_crash():
     async def scenario(helpers):
-        first = await helpers.run(os.getpid)
+        def run(*call):
+            return helpers.run(partial(*call), "json")
+
+        first = await run(os.getpid)
         with pytest.raises(MSCError, match="epsilon") as expected:
-            await helpers.run(Parameters.parse, {"epsilon": "x"})
+            await run(Parameters.parse, {"epsilon": "x"})
         assert expected.value.code == "invalid_parameter"
         with pytest.raises(RuntimeError, match="ZeroDivisionError"):
-            await helpers.run(divmod, 1, 0)
-        assert await helpers.run(os.getpid) == first != os.getpid()
+            await run(divmod, 1, 0)
+        assert await run(os.getpid) == first != os.getpid()
 
         with pytest.raises(MSCError, match="exited with status 3"):
-            await helpers.run(os._exit, 3)
+            await run(os._exit, 3)
         with pytest.raises(MSCError, match="out of memory"):
-            await helpers.run(partial(bytearray, 2**60))
-        assert await helpers.run(os.getpid) != first
+            await run(bytearray, 2**60)
+        assert await run(os.getpid) != first
         await helpers.stop()
 
-    start_template()
     asyncio.run(scenario(Helpers(Settings())))
 
 
@@ -68,6 +70,6 @@ def test_a_lone_or_long_job_gets_every_core_and_short_ones_share():
 def test_a_saved_result_still_gives_its_similarities(server):
     job_id = server.post(EXAMPLE, wait=60).json()["id"]
 
-    saved = load_result(JobFiles(server.data_dir / "jobs" / job_id))
+    saved = load_result(JobFiles(Folder(server.data_dir), job_id))
 
     np.testing.assert_allclose(saved.similarity(1), cluster(EXAMPLE).similarity(1))

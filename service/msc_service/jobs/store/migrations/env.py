@@ -1,4 +1,4 @@
-"""Run the migrations in the transaction that `open_database` began: all of them, or none."""
+"""Run the migrations in the transaction that the caller began: all of them, or none."""
 
 from alembic import context
 

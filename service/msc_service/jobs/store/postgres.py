@@ -1,0 +1,169 @@
+"""PostgreSQL, which any number of replicas and workers share."""
+
+import asyncio
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import psycopg
+import sqlalchemy as sa
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy.exc import DBAPIError, InterfaceError, InternalError, OperationalError
+
+from msc_service.jobs.job import ServiceError, unavailable
+from msc_service.jobs.store.database import Database, News, T, Transaction
+from msc_service.jobs.store.schema import migrate
+
+_CHANNEL = "msc_dbscan"
+_LOCK_KEY = int.from_bytes(b"msc-jobs")
+# Of each kind, so that reads never wait behind writes. A thread uses one connection.
+_THREADS = 3
+_PATIENCE_SECONDS = 10
+# The URL may say otherwise. These notice a server that has vanished without a word.
+_CONNECTION_DEFAULTS = {
+    "application_name": "msc-dbscan",
+    "client_encoding": "utf8",
+    "connect_timeout": 5,
+    "keepalives_idle": 5,
+    "keepalives_interval": 2,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 1000 * _PATIENCE_SECONDS,
+    "target_session_attrs": "read-write",
+}
+# A process that is paused inside a transaction must not keep its locks. The state machine reads
+# rows anew after waiting for a lock, whatever isolation the server has as its default.
+_SESSION = f"""
+    SET idle_in_transaction_session_timeout = '5s';
+    SET statement_timeout = '{_PATIENCE_SECONDS}s';
+    SET default_transaction_isolation = 'read committed'
+"""
+_NOW = sa.text("SELECT extract(epoch FROM clock_timestamp())::float8")
+_NOTIFY = sa.text(f"SELECT pg_notify('{_CHANNEL}', :payload)")
+# A session that the server ends, and one that has become read-only, give an InternalError.
+_AWAY = (OperationalError, InterfaceError, InternalError, TimeoutError)
+
+
+class _Transaction(Transaction):
+    def now(self) -> float:
+        return float(self.connection.execute(_NOW).scalar_one())
+
+    def stand_alone(self) -> None:
+        self.connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
+
+
+class Postgres(Database):
+    is_shared = True
+
+    def __init__(self, url: str) -> None:
+        super().__init__()
+        try:
+            given = conninfo_to_dict(re.sub(r"^(\w+)\+\w+://", r"\1://", url))
+        except psycopg.Error:
+            # Without libpq's words, which may quote the password.
+            raise _unusable("its URL cannot be parsed. Percent-encode the password") from None
+        self._options: dict[str, Any] = _CONNECTION_DEFAULTS | given
+        self._engine = sa.create_engine(
+            "postgresql+psycopg://",
+            creator=self._connect,
+            pool_size=2 * _THREADS,
+            pool_use_lifo=True,
+            pool_pre_ping=True,
+            hide_parameters=True,
+            use_native_hstore=False,
+        )
+        self._readers = ThreadPoolExecutor(_THREADS, thread_name_prefix="store-read")
+        self._writers = ThreadPoolExecutor(_THREADS, thread_name_prefix="store-write")
+        self._is_migrated = False
+
+    async def check(self) -> None:
+        if not self._is_migrated:
+            await self._run(self._writers, self._migrate, patience=None)
+            self._is_migrated = True
+        await self._run(self._readers, lambda: self._query(lambda c: c.execute(_NOW).all()))
+        self.up_since = self.up_since or time.monotonic()
+
+    async def read(self, query: Callable[[sa.Connection], T]) -> T:
+        self._require_up()
+        return await self._run(self._readers, lambda: self._query(query))
+
+    async def write(self, change: Callable[[Transaction], T], *, grows: bool = False) -> T:
+        self._require_up()
+        return await self._run(self._writers, lambda: self._commit(change))
+
+    async def listen(self) -> None:
+        while True:
+            with suppress(psycopg.Error, OSError):
+                connection = await psycopg.AsyncConnection.connect(autocommit=True, **self._options)
+                async with connection:
+                    await connection.execute(f"LISTEN {_CHANNEL}")
+                    async for notice in connection.notifies():
+                        kind, _, job_id = notice.payload.partition(" ")
+                        if kind in tuple(News):
+                            self.on_news(News(kind), job_id)
+            await asyncio.sleep(1)
+
+    def close(self) -> None:
+        for threads in (self._readers, self._writers):
+            threads.shutdown(wait=False, cancel_futures=True)
+        self._engine.dispose()
+
+    def _require_up(self) -> None:
+        """Answer at once while it is away, and leave it to `check` to find it again."""
+        if self.up_since is None:
+            raise unavailable("database")
+
+    async def _run(
+        self,
+        threads: ThreadPoolExecutor,
+        work: Callable[[], T],
+        patience: float | None = _PATIENCE_SECONDS,
+    ) -> T:
+        try:
+            async with asyncio.timeout(patience):
+                return await asyncio.get_running_loop().run_in_executor(threads, work)
+        except _AWAY as error:
+            self.up_since = None
+            # After a failover, the pooled connections may lead to a server that only reads.
+            self._engine.dispose()
+            raise unavailable("database") from getattr(error, "orig", error)
+
+    def _connect(self) -> psycopg.Connection[Any]:
+        connection = psycopg.connect(**self._options)
+        connection.execute(_SESSION)
+        connection.commit()
+        return connection
+
+    def _query(self, query: Callable[[sa.Connection], T]) -> T:
+        with self._engine.connect() as connection:
+            return query(connection.execution_options(isolation_level="AUTOCOMMIT"))
+
+    def _commit(self, change: Callable[[Transaction], T]) -> T:
+        with self._engine.begin() as connection:
+            transaction = _Transaction(connection)
+            outcome = change(transaction)
+            for news, job_id in transaction.news:
+                connection.execute(_NOTIFY, {"payload": f"{news} {job_id}"})
+        return outcome
+
+    def _migrate(self) -> None:
+        try:
+            with self._engine.begin() as connection:
+                connection.exec_driver_sql(
+                    "SET LOCAL statement_timeout = 0; "
+                    "SET LOCAL idle_in_transaction_session_timeout = '60s'"
+                )
+                # Of those that start together, the first migrates and the others find it done.
+                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY + 1})")
+                migrate(connection)
+        except _AWAY:
+            raise
+        except DBAPIError as error:
+            reason = str(error.orig).splitlines()[0]
+            raise _unusable(f"{reason}. Give the service a database that it owns") from None
+
+
+def _unusable(reason: str) -> ServiceError:
+    return ServiceError(f"Cannot use MSC_DATABASE_URL: {reason}.", code="database_unusable")
