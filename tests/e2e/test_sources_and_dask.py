@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, leftovers, problem
 from tests.support.server import Server, eventually
+from tests.support.web import web_server
 
 distributed = pytest.importorskip("distributed")
 
@@ -27,11 +28,17 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def platform(tmp_path_factory, dask_client, root):
+def web(root):
+    with web_server(root) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def platform(tmp_path_factory, dask_client, root, web):
     with Server(
         tmp_path_factory.mktemp("platform"),
         workers=1,
-        source_roots=root.as_uri(),
+        source_roots=f"{root.as_uri()},{web.url}",
         dask_scheduler=dask_client.scheduler.address,
         dask_min_bytes=EXAMPLE.nbytes,
         dask_timeout_seconds=4,
@@ -78,6 +85,22 @@ def test_a_source_outside_the_roots_is_refused_and_an_absent_one_fails(platform,
 
     problem(outside, 403, "source_not_allowed")
     assert absent["error"]["code"] == "source_unreadable"
+
+
+def test_dask_workers_outlast_a_busy_server_and_name_a_refusal(platform, root, web):
+    np.save(root / "web.npy", EXAMPLE)
+    faults = [503, 503]
+
+    # Only the workers ask for ranges.
+    web.fault = lambda request: faults.pop() if faults and "Range" in request.headers else None
+    outlasted = _submit(platform, source=f"{web.url}/web.npy").json()
+    web.fault = lambda request: 403 if "Range" in request.headers else None
+    refused = _submit(platform, source=f"{web.url}/web.npy").json()["error"]
+
+    assert not faults
+    assert finds(outlasted["result"], EXAMPLE_BLOCKS)
+    assert refused["code"] == "dask_cannot_read"
+    assert "'web.npy' may not be read" in refused["detail"]
 
 
 def test_cancel_withdraws_the_work_from_dask(platform, dask_client):

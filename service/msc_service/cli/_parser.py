@@ -62,6 +62,11 @@ def build_parser() -> ArgumentParser:
         "or MSC_MAX_UPLOAD_BYTES. A flag wins over its variable.",
     }
     _add_serve(command("serve", "_service", "start the REST service and its web page", **operating))
+    _add_worker(command("worker", "_service", "run the jobs in MSC_DATABASE_URL", **operating))
+    copying = "copy a data directory into MSC_DATABASE_URL and MSC_STORAGE_URL"
+    command("copy-data", "_service", copying, **operating).add_argument(
+        "--data-dir", metavar="DIR", help="the directory, which is left as it was"
+    )
     return parser
 
 
@@ -89,6 +94,13 @@ def _add_serve(parser: ArgumentParser) -> None:
         metavar="N",
         help="how many jobs run at once; 0 leaves them to msc-dbscan worker",
     )
+
+
+def _add_worker(parser: ArgumentParser) -> None:
+    parser.add_argument("--workers", metavar="N", help="how many jobs run at once")
+    parser.add_argument("--data-dir", metavar="DIR", help="where this worker keeps scratch files")
+    parser.add_argument("--host", help="address of the probes (default: 127.0.0.1)")
+    parser.add_argument("--probe-port", metavar="PORT", help="answer probes and metrics here")
 
 
 def _add_run(parser: ArgumentParser) -> None:

@@ -1,5 +1,7 @@
 """`msc-dbscan run`."""
 
+import atexit
+import gc
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -26,6 +28,8 @@ from msc_service.settings import Settings
 
 
 def run(arguments: Namespace) -> None:
+    # Collecting Numba's objects on the way out would take a fifth of a small run's time.
+    atexit.register(gc.freeze)
     parameters = Parameters.parse(given(arguments, Parameters))
     options = ReadOptions.parse(given(arguments, ReadOptions))
     settings = load_settings(arguments)

@@ -91,6 +91,8 @@ def reading_block(location: Location) -> Iterator[None]:
     except FormatError as error:
         if error.code != "source_unreadable":
             raise
+        # Dask pickles the whole chain, and a driver's error may hold a socket or credentials.
+        error.__context__ = None
         raise OSError(errno.EIO, error.detail) from None
 
 
