@@ -84,7 +84,7 @@ class _Lazy:
 
 def _compile(function: Any, signatures: list[tuple[Any, ...]]) -> Any:
     # Numba names its files after the function, and watches only the date of the function's file.
-    recipe = f"{__version__} {_OPTIONS} {_ingredients(function)}"
+    recipe = f"{__version__} {linecache.getlines(__file__)} {_ingredients(function)}"
     digest = sha256(recipe.encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
     cached = partial(njit, cache=True, **_OPTIONS)

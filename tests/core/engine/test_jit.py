@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import subprocess
 import sys
 
 import pytest
@@ -52,3 +53,13 @@ def test_another_version_or_another_helper_is_compiled_afresh(start, tmp_path, m
     assert start() == (3, False)
     monkeypatch.setattr(jit, "__version__", "99")
     assert start() == (3, False)
+
+
+def test_processes_share_the_cache_whatever_their_hash_seed(start, tmp_path):
+    start()
+    code = "from cached_main import run; assert run.compiled().stats.cache_hits"
+    for seed in ("1", "2"):
+        environment = {"PYTHONHASHSEED": seed, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        subprocess.run(
+            [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | environment, check=True
+        )
