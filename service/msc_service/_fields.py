@@ -1,6 +1,7 @@
 """A model's fields as flags and form controls present them."""
 
 from dataclasses import dataclass
+from types import NoneType
 from typing import Literal, get_args, get_origin
 
 from pydantic import BaseModel
@@ -30,4 +31,6 @@ def describe_fields(model: type[BaseModel]) -> list[FieldText]:
 def _choices(annotation: object) -> list[str]:
     if get_origin(annotation) is Literal:
         return [str(choice) for choice in get_args(annotation)]
-    return [choice for member in get_args(annotation) for choice in _choices(member)]
+    members = [_choices(member) for member in get_args(annotation) if member is not NoneType]
+    # A field that takes some words or else any text, such as an axis's name, has no choices.
+    return [choice for choices in members for choice in choices] if all(members) else []

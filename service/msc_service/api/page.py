@@ -1,7 +1,7 @@
 """The web page and the example tensor. They hold no job's data, and need no key."""
 
 import io
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
@@ -56,6 +56,8 @@ async def get_page() -> Response:
 async def get_page_settings(service: Service) -> dict[str, Any]:
     """What the page builds its form from, so that it lists no parameter itself."""
     fields = [*describe_fields(Parameters), *describe_fields(ReadOptions)]
+    # Its default hangs on the method, so the page sends it only when the user chose.
+    fields = [replace(each, default=None) if each.name == "missing" else each for each in fields]
     return {
         "fields": [asdict(field) for field in fields],
         "max_upload_bytes": service.settings.max_upload_bytes,

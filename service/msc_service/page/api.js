@@ -34,19 +34,28 @@ export async function requestJson(path, options = {}) {
   return JSON.parse(text);
 }
 
-export function submitFile(file, values, options) {
-  const query = new URLSearchParams({ ...values, filename: file.name });
-  const type = "application/octet-stream";
-  return requestJson(`v1/jobs?${query}`, { ...options, method: "POST", body: file, type });
+/** Several files go as one form, which the service reads as a folder. */
+export function submitFiles(files, values, options) {
+  // A file that raises a question is then kept, so that the answer needs no second upload.
+  const headers = { Prefer: "handling=lenient" };
+  const query = new URLSearchParams(values);
+  let body = new FormData();
+  for (const file of files) body.append("file", file, file.name);
+  if (files.length === 1) {
+    [body] = files;
+    query.set("filename", body.name);
+    headers["Content-Type"] = "application/octet-stream";
+  }
+  return requestJson(`v1/jobs?${query}`, { ...options, method: "POST", body, headers });
 }
 
 export function submitAgain(job, values) {
-  const body = JSON.stringify({ ...values, from_job: job.id });
-  return requestJson("v1/jobs", { method: "POST", body, type: "application/json" });
+  const body = JSON.stringify({ ...values, input_of: job.id });
+  return requestJson("v1/jobs", { method: "POST", body, headers: { "Content-Type": "application/json" } });
 }
 
 // XMLHttpRequest, since fetch cannot report an upload's progress.
-function send(path, key, { method = "GET", body, type, signal, onUpload }) {
+function send(path, key, { method = "GET", body, headers = {}, signal, onUpload }) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const exchange = new XMLHttpRequest();
@@ -54,7 +63,7 @@ function send(path, key, { method = "GET", body, type, signal, onUpload }) {
     exchange.open(method, path);
     exchange.responseType = "blob";
     if (key) exchange.setRequestHeader("Authorization", `Bearer ${key}`);
-    if (type) exchange.setRequestHeader("Content-Type", type);
+    for (const [name, value] of Object.entries(headers)) exchange.setRequestHeader(name, value);
     if (onUpload) exchange.upload.onprogress = (event) => onUpload(event.loaded);
     exchange.onload = () => resolve(exchange);
     exchange.onabort = () => reject(new DOMException("Cancelled.", "AbortError"));

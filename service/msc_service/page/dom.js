@@ -1,14 +1,27 @@
 // Building the page. Strings always become text nodes, so a user's words are never markup.
 
+import { counted } from "./words.js";
+
+const FIRST_ROWS = 6;
+
 export const byId = (id) => document.getElementById(id);
 
-export function element(tag, attributes = {}, ...children) {
-  const node = document.createElement(tag);
+export const element = (tag, ...content) => filled(document.createElement(tag), ...content);
+export const drawn = (tag, ...content) =>
+  filled(document.createElementNS("http://www.w3.org/2000/svg", tag), ...content);
+
+function filled(node, attributes = {}, ...children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === "function") node.addEventListener(name, value);
     else if (value !== false && value != null) node.setAttribute(name, value === true ? "" : value);
   }
   node.append(...children.flat().filter((child) => child !== false && child != null));
+  return node;
+}
+
+/** Set lengths as shares of the parent's. The security policy forbids a style attribute. */
+export function sized(node, shares) {
+  for (const [name, share] of Object.entries(shares)) node.style[name] = `${100 * share}%`;
   return node;
 }
 
@@ -31,4 +44,12 @@ export function revealer(label, target, reveal) {
     event.target.remove();
   };
   return element("button", { type: "button", class: "link", click }, label);
+}
+
+/** Put the first items into `list`, up to `needed` at least, and give a button for any others. */
+export function fill(list, items, noun, draw, needed = 0) {
+  const first = items.length > FIRST_ROWS + 2 && needed < FIRST_ROWS ? FIRST_ROWS : items.length;
+  list.append(...items.slice(0, first).map(draw));
+  const showRest = () => items.slice(first).forEach((item, at) => list.append(draw(item, first + at)));
+  return first < items.length && revealer(`Show all ${counted(items.length, noun)}`, list, showRest);
 }

@@ -5,9 +5,11 @@ import { element, showError } from "./dom.js";
 import { currentKey } from "./key.js";
 import { axisTitle, byteSize, capitalised } from "./words.js";
 
-export function downloads(job, result, service) {
-  const failure = element("div", { role: "alert" });
-  const link = (label, path, filename = path.split("/").pop()) => {
+const PLOTS = ["profiles", "embedding", "labels", "triclusters", "similarity", "marginals"];
+
+/** A maker of links to the job's files. A download that fails says so in `failure`. */
+export function fileLinks(job, failure) {
+  return (label, path, filename = path.split("/").pop()) => {
     const href = `${jobPath(job.id)}/${path}`;
     const click = (event) => {
       // A plain link cannot send the API key.
@@ -17,6 +19,11 @@ export function downloads(job, result, service) {
     };
     return element("a", { href, download: filename, click }, label);
   };
+}
+
+export function downloads(job, result, service) {
+  const failure = element("div", { role: "alert" });
+  const link = fileLinks(job, failure);
   const plotLinks = (name) => [
     `${capitalised(name)}: `,
     link("PNG", `plots/${name}.png`),
@@ -36,9 +43,13 @@ export function downloads(job, result, service) {
   const groups = [
     group("Result", [
       [link("Labels", "labels.csv"), remark("CSV, one row a slice")],
+      [
+        link("Labels with more", "labels.csv?extra=confidence,stability,levels", "labels-full.csv"),
+        remark("confidence, stability, levels"),
+      ],
       [link("Full result", "result", "result.json"), remark("JSON")],
     ]),
-    group("Plots", ["triclusters", "similarity", "marginals"].map(plotLinks)),
+    group("Plots", PLOTS.map(plotLinks)),
     group("Similarity matrices", result.modes.map(matrixLink)),
   ];
   return [element("div", { class: "thirds downloads" }, groups), failure];

@@ -2,19 +2,21 @@
 
 import { isFinal, jobPath, request, requestJson, submitAgain } from "./api.js";
 import { byId, element, notice, showError } from "./dom.js";
-import { METHODS, describeParameters, readOptions, showOptions, suggestOptions } from "./options.js";
+import { METHODS, describeParameters, optionsOf, readOptions, showOptions, suggestOptions } from "./options.js";
+import { failure, noteList, reading } from "./reading.js";
 import { refreshRecent } from "./recent.js";
 import { resultSections } from "./result.js";
-import { capitalised, counted, dimensions, jobTitle, summary } from "./words.js";
+import { capitalised, counted, jobTitle, summary } from "./words.js";
 
 const POLL_SECONDS = 0.5;
 const RETRY_SECONDS = 2;
+const GRAVE_WARNINGS = ["no_signal", "dense_structure", "unexplained_signal", "unsuited_method"];
 
 const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
 
 /** Show the job `id` until `signal` is aborted. */
 export async function showJob(id, service, openJob, signal) {
-  for (const part of ["job-facts", "summary", "job-error", "warnings", "result"]) {
+  for (const part of ["job-facts", "reading", "summary", "job-error", "notes", "warnings", "findings", "result"]) {
     byId(part).replaceChildren();
   }
   byId("job-title").textContent = "Job";
@@ -26,9 +28,9 @@ export async function showJob(id, service, openJob, signal) {
     byId("running").hidden = true;
     if (hadFocus) byId("job-title").focus();
     refreshRecent();
-    offerAgain(job, service, openJob);
-    if (job.status === "succeeded") await showResult(job, service, signal);
-    else if (job.status === "failed") showFailure(job);
+    const runAgain = offerAgain(job, service, openJob);
+    if (job.status === "succeeded") await showResult(job, service, runAgain, signal);
+    else if (job.status === "failed") showFailure(job, runAgain);
     else byId("summary").textContent = "This job was cancelled.";
   } catch (error) {
     if (signal.aborted) return;
@@ -78,39 +80,49 @@ async function cancel(id) {
   }
 }
 
-async function showResult(job, service, signal) {
+async function showResult(job, service, runAgain, signal) {
   const result = await requestJson(`${jobPath(job.id)}/result`, { signal });
-  const { input, timings } = result;
-  const facts = [
-    describeParameters(job, service.fields),
-    `${dimensions(result.shape)} tensor`,
-    input && `read as ${input.format}${input.variable ? `, variable ${input.variable}` : ""}`,
-    result.missing_cells && counted(result.missing_cells, "missing cell"),
-    timings.total < 0.01 ? "under 0.01\u00a0s" : `${timings.total.toFixed(2)}\u00a0s`,
-  ];
-  const notes = (input?.notes ?? []).flatMap((note) => [element("br"), note]);
-  byId("job-facts").replaceChildren(facts.filter(Boolean).join(" · "), ...notes);
+  const { total } = result.timings;
+  const seconds = total < 0.01 ? "under 0.01\u00a0s" : `${total.toFixed(2)}\u00a0s`;
+  byId("job-facts").textContent = `${describeParameters(job, service.fields, result.method_used)} · ${seconds}`;
+  byId("reading").replaceChildren(reading(result));
   byId("summary").textContent = summary(result);
-  byId("warnings").replaceChildren(
-    ...result.warnings.map(({ code, message }) =>
-      notice("warning", capitalised(code.replaceAll("_", " ")), message),
+  if (result.notes?.length) byId("notes").replaceChildren(noteList(result.notes));
+  showWarnings(result, runAgain);
+  const { clusters, evidence } = resultSections(job, result, service, signal);
+  byId("findings").replaceChildren(clusters);
+  byId("result").replaceChildren(...evidence);
+}
+
+/** Warnings that put the whole answer in doubt stand out; the others are a click away. */
+function showWarnings({ warnings, parameters }, runAgain) {
+  const remedy = (code) =>
+    parameters.method !== "auto" &&
+    code !== "no_signal" &&
+    element("button", { type: "button", click: () => runAgain({ method: "auto" }) }, "Run again with auto");
+  const grave = warnings.filter(({ code }) => GRAVE_WARNINGS.includes(code));
+  const remarks = warnings.filter((warning) => !grave.includes(warning)).map(({ message }) => message);
+  byId("warnings").append(
+    ...grave.map(({ code, message }) =>
+      notice("warning", capitalised(code.replaceAll("_", " ")), message, remedy(code)),
     ),
   );
-  byId("result").replaceChildren(...resultSections(job, result, service, signal));
+  if (!remarks.length) return;
+  const title = element("summary", {}, capitalised(counted(remarks.length, "caveat")));
+  byId("warnings").append(element("details", { class: "caveats" }, title, noteList(remarks)));
 }
 
-function showFailure({ error, parameters }) {
-  const impute = () => {
-    byId("again").elements.missing.value = "impute";
-    byId("again").querySelector(`button[value="${parameters.method}"]`).click();
-  };
-  const remedy =
-    error.code === "missing_values" &&
-    element("button", { type: "button", click: impute }, "Impute them and run again");
-  byId("job-error").replaceChildren(notice("error", "The job failed", error.detail, remedy));
-  byId("again-details").open = !remedy && suggestOptions(byId("again-options"), error.detail);
+function showFailure({ error }, runAgain) {
+  const box = failure("The job failed", error, runAgain);
+  const impute = () => runAgain({ missing: "impute" });
+  if (error.code === "missing_values") {
+    box.append(element("button", { type: "button", click: impute }, "Impute them and run again"));
+  }
+  byId("job-error").replaceChildren(box);
+  byId("again-details").open = !box.querySelector("button") && suggestOptions(byId("again-options"), error.detail);
 }
 
+/** Show the form that reuses the job's upload. Returns a function that sends it, with changes. */
 function offerAgain(job, service, openJob) {
   const form = byId("again");
   const buttons = Object.entries(METHODS).map(([name, { sentence }]) =>
@@ -119,19 +131,24 @@ function offerAgain(job, service, openJob) {
   // Enter in a field presses the first button, which should not switch the method.
   const same = element("button", { value: job.parameters.method, hidden: true });
   byId("again-methods").replaceChildren(same, ...buttons);
-  showOptions(byId("again-options"), service.fields, { ...job.parameters, ...job.read_options });
+  showOptions(byId("again-options"), service.fields, optionsOf(job));
   byId("again-details").open = false;
   form.hidden = false;
   let sending = false;
-  form.onsubmit = async (event) => {
-    event.preventDefault();
+  const runAgain = async ({ method = job.parameters.method, ...changes }) => {
     if (sending) return;
     sending = true;
     try {
-      openJob(await submitAgain(job, readOptions(byId("again-options"), event.submitter.value)));
+      openJob(await submitAgain(job, { ...readOptions(byId("again-options"), method), ...changes }));
     } catch (error) {
       sending = false;
       showError(byId("job-error"), "The job did not start", error);
+      byId("job-error").scrollIntoView({ block: "center" });
     }
   };
+  form.onsubmit = (event) => {
+    event.preventDefault();
+    runAgain({ method: event.submitter.value });
+  };
+  return runAgain;
 }

@@ -5,6 +5,10 @@ import { element } from "./dom.js";
 const PAPER_OPTIONS = ["epsilon", "normalize", "rounds"];
 
 export const METHODS = {
+  auto: {
+    sentence: "Chooses for you between a few blocks, groups and nothing, and says what it chose.",
+    options: ["n_clusters"],
+  },
   "msc-dbscan": {
     sentence: "The published method: finds the slices that stand out, and splits them into groups.",
     options: PAPER_OPTIONS,
@@ -54,6 +58,12 @@ function option(prefix, { name, description, choices, default: usual }, value) {
 const asText = (value) =>
   Array.isArray(value) ? value.map((item) => item ?? "auto").join(",") : String(value);
 
+/** A job's options, less a `missing` that only its method set: another may treat them otherwise. */
+export function optionsOf({ parameters, read_options }) {
+  const implied = parameters.method === "auto" ? "impute" : "error";
+  return { ...parameters, ...read_options, missing: parameters.missing === implied ? null : parameters.missing };
+}
+
 /** Bring the options that `message` names to the front of `place`. Says whether there were any. */
 export function suggestOptions(place, message) {
   const words = new Set(message.split(/\W+/));
@@ -64,12 +74,14 @@ export function suggestOptions(place, message) {
 }
 
 /** What sets a job apart from the defaults, such as "Method msc, rounds 2". */
-export function describeParameters({ parameters }, fields) {
+export function describeParameters(job, fields, used = null) {
+  const options = optionsOf(job);
   const chosen = fields
-    .filter(({ name }) => name !== "method" && parameters[name] != null)
-    .filter(({ name, default: usual }) => asText(parameters[name]) !== usual)
-    .map(({ name }) => `${name} ${asText(parameters[name])}`);
-  return [`Method ${parameters.method}`, ...chosen].join(", ");
+    .filter(({ name }) => name !== "method" && options[name] != null)
+    .filter(({ name, default: usual }) => asText(options[name]) !== usual)
+    .map(({ name }) => `${name} ${asText(options[name])}`);
+  const method = used && used !== options.method ? `${used}, chosen by auto` : options.method;
+  return [`Method ${method}`, ...chosen].join(", ");
 }
 
 /** The method, and the options in `place` that are filled in and apply to it. */

@@ -1,9 +1,9 @@
 // The form that starts a job.
 
-import { request, submitFile } from "./api.js";
+import { request, submitFiles } from "./api.js";
 import { byId, element, showError } from "./dom.js";
 import { METHODS, applies, readOptions, showOptions } from "./options.js";
-import { byteSize } from "./words.js";
+import { byteSize, counted } from "./words.js";
 
 const form = byId("start-form");
 let upload = null;
@@ -11,18 +11,18 @@ let upload = null;
 export function setUpStart(service, openJob) {
   byId("methods").append(...Object.entries(METHODS).map(methodChoice));
   showOptions(byId("start-options"), service.fields);
-  form.elements.method.value = service.fields.find(({ name }) => name === "method").default;
+  form.elements.method.value = "auto";
   hideUnusedOptions();
   acceptDrops();
 
-  const start = (getFile) => startJob(getFile, service.max_upload_bytes, openJob);
+  const start = (getFiles) => startJob(getFiles, service.max_upload_bytes, openJob);
   form.addEventListener("submit", (event) => {
     event.preventDefault();
-    start(chosenFile);
+    start(chosenFiles);
   });
   byId("example").addEventListener("click", () => start(exampleFile));
   byId("methods").addEventListener("change", hideUnusedOptions);
-  byId("file").addEventListener("change", showChosenFile);
+  byId("file").addEventListener("change", showChosenFiles);
   byId("cancel-upload").addEventListener("click", () => upload.abort());
   addEventListener("beforeunload", (event) => upload && event.preventDefault());
 }
@@ -58,56 +58,60 @@ function acceptDrops() {
     event.preventDefault();
     highlight(false);
     location.hash = "";
-    if (event.dataTransfer.files.length !== 1) {
-      return showError(byId("start-error"), "Too many files", new Error("Drop one at a time."));
+    if ([...event.dataTransfer.items].some((item) => item.webkitGetAsEntry()?.isDirectory)) {
+      const advice = new Error("Open the folder and drop its files together, or drop it as a zip archive.");
+      return showError(byId("start-error"), "That is a folder", advice);
     }
     byId("file").files = event.dataTransfer.files;
-    showChosenFile();
+    showChosenFiles();
   });
 }
 
 const prompts = [byId("file-name").textContent, byId("file-hint").textContent];
 
-function showChosenFile() {
-  const [file] = byId("file").files;
-  [byId("file-name").textContent, byId("file-hint").textContent] = file
-    ? [file.name, `${byteSize(file.size)}. Drop or choose another to replace it.`]
+function showChosenFiles() {
+  const files = [...byId("file").files];
+  const title = files.length > 1 ? `${counted(files.length, "file")}, from ${files[0].name}` : files[0]?.name;
+  [byId("file-name").textContent, byId("file-hint").textContent] = files.length
+    ? [title, `${byteSize(sizeOf(files))}. Drop or choose again to replace.`]
     : prompts;
-  byId("drop").classList.toggle("chosen", Boolean(file));
+  byId("drop").classList.toggle("chosen", files.length > 0);
   byId("start-error").replaceChildren();
 }
 
-function chosenFile() {
-  const [file] = byId("file").files;
-  if (!file) throw new Error("Choose a file first, or try the example.");
-  return file;
+const sizeOf = (files) => files.reduce((bytes, file) => bytes + file.size, 0);
+
+function chosenFiles() {
+  if (!byId("file").files.length) throw new Error("Choose a file first, or try the example.");
+  return [...byId("file").files];
 }
 
 async function exampleFile(signal) {
-  return new File([await request("v1/example.npy", { signal })], "example.npy");
+  return [new File([await request("v1/example.npy", { signal })], "example.npy")];
 }
 
-async function startJob(getFile, maxBytes, openJob) {
+async function startJob(getFiles, maxBytes, openJob) {
   if (upload) return;
   upload = new AbortController();
   const { signal } = upload;
   const trigger = document.activeElement;
   byId("start-error").replaceChildren();
   try {
-    const file = await getFile(signal);
-    if (file.size > maxBytes) {
+    const files = await getFiles(signal);
+    const size = sizeOf(files);
+    if (size > maxBytes) {
       // A browser that is refused in mid-upload reports only a broken connection.
       throw new Error(
-        `The file has ${byteSize(file.size)}, and this service takes ${byteSize(maxBytes)} at ` +
+        `The upload has ${byteSize(size)}, and this service takes ${byteSize(maxBytes)} at ` +
           "most. Ask its operator to raise MSC_MAX_UPLOAD_BYTES.",
       );
     }
-    const onUpload = (sent) => showUpload(sent, file.size);
+    const onUpload = (sent) => showUpload(Math.min(sent, size), size);
     onUpload(0);
     showMeter(true);
     byId("cancel-upload").focus();
     const values = readOptions(byId("start-options"), form.elements.method.value);
-    openJob(await submitFile(file, values, { signal, onUpload }));
+    openJob(await submitFiles(files, values, { signal, onUpload }));
   } catch (error) {
     showError(byId("start-error"), "The job did not start", error);
   } finally {
