@@ -227,7 +227,7 @@ class Result(_Record):
     embeddings: SkipJsonSchema[tuple[Any, Any, Any] | None] = Field(
         default=None, exclude=True, repr=False
     )
-    """For each mode, an (m, k) array whose rows give the similarity. Not part of the JSON."""
+    """For each mode, a dense or sparse (m, k) array that gives the similarity. Not in the JSON."""
     coordinates: SkipJsonSchema[tuple[Any, Any, Any]] = Field(
         default=(None, None, None), exclude=True, repr=False
     )
@@ -289,7 +289,8 @@ class Result(_Record):
             embedding if picked is None else embedding[np.asarray(picked, dtype=np.intp)]
             for picked in (rows, columns)
         )
-        products: NDArray[np.float64] = left @ right.T
+        raw = left @ right.T
+        products: NDArray[np.float64] = raw if isinstance(raw, np.ndarray) else raw.toarray()
         return products if self.method_used == "partition" else np.abs(products, out=products)
 
     def with_names(

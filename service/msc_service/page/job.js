@@ -10,7 +10,7 @@ import { capitalised, counted, jobTitle, summary } from "./words.js";
 
 const POLL_SECONDS = 0.5;
 const RETRY_SECONDS = 2;
-const GRAVE_WARNINGS = ["no_signal", "dense_structure", "unexplained_signal", "unsuited_method"];
+const GRAVE_WARNINGS = ["no_signal", "dense_structure", "unexplained_signal"];
 
 const pause = (seconds) => new Promise((resolve) => setTimeout(resolve, 1000 * seconds));
 
