@@ -3,13 +3,24 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
-from sklearn.base import clone
+from sklearn.base import clone, is_clusterer
+from sklearn.pipeline import make_pipeline
+from sklearn.utils import get_tags
 from threadpoolctl import threadpool_info
 
-from msc_dbscan import MSCDBSCAN, InvalidParameterError, MSCError, Parameters, Result, cluster
+from msc_dbscan import (
+    MSCDBSCAN,
+    InvalidParameterError,
+    MSCError,
+    NoSignalWarning,
+    Parameters,
+    Result,
+    cluster,
+)
 from msc_dbscan.datasets import make_example, make_planted
 
 EXAMPLE = make_example().tensor
@@ -99,3 +110,26 @@ def test_the_types_load_without_the_compiler():
     code = "import sys; from msc_dbscan import Parameters, Result; print('numba' in sys.modules)"
 
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_the_estimator_warns_on_noise_alone():
+    with pytest.warns(NoSignalWarning):
+        MSCDBSCAN().fit(np.random.default_rng(0).standard_normal((20, 20, 20)))
+    with warnings.catch_warnings(action="error", category=NoSignalWarning):
+        MSCDBSCAN().fit(EXAMPLE)
+
+
+def test_scikit_learn_sees_a_clusterer_of_three_way_arrays():
+    model = clone(MSCDBSCAN(transform="rank")).set_params(transform="log1p")
+    takes = get_tags(model).input_tags
+
+    assert model.get_params()["transform"] == "log1p"
+    assert is_clusterer(model)
+    assert not hasattr(make_pipeline(model), "transform")
+    assert (takes.three_d_array, takes.two_d_array, takes.allow_nan) == (True, False, False)
+    for options, allowed in (
+        ({"missing": "impute"}, True),
+        ({"method": "auto"}, True),
+        ({"method": "auto", "missing": "error"}, False),
+    ):
+        assert get_tags(clone(MSCDBSCAN(**options))).input_tags.allow_nan is allowed

@@ -1,0 +1,46 @@
+"""Results with labels of the test's own choosing, explained as any method's are."""
+
+import numpy as np
+
+from msc_dbscan import Cluster, Diagnostics, Level, Mode, Parameters, Result, Tricluster
+from msc_dbscan._engine.opening import open_tensor
+from msc_dbscan._explain import explain
+
+
+def unexplained(tensor, *levels, blocks=(), own=0, missing_cells=0) -> Result:
+    """Axis 0 has these levels of labels, and the other axes have no clusters."""
+    modes = []
+    for axis, length in enumerate(tensor.shape):
+        labels = np.asarray(levels[own]) if axis == 0 else np.full(length, -1)
+        clusters = [
+            Cluster(indices=np.flatnonzero(labels == label).tolist(), mean_similarity=1.0)
+            for label in range(labels.max() + 1)
+        ]
+        groupings = levels if axis == 0 else [labels]
+        modes.append(
+            Mode(
+                axis=axis,
+                labels=labels,
+                clusters=clusters,
+                diagnostics=Diagnostics(),
+                levels=[
+                    Level(n_clusters=max(each) + 1, labels=np.array(each)) for each in groupings
+                ],
+            )
+        )
+    rng = np.random.default_rng(0)
+    return Result(
+        shape=tensor.shape,
+        parameters=Parameters(method="partition"),
+        version="0",
+        timings={"total": 0.0},
+        modes=modes,
+        triclusters=[Tricluster(indices=b, mean=0, rmse=0, strength=1, p_value=0) for b in blocks],
+        warnings=[],
+        missing_cells=missing_cells,
+        embeddings=tuple(rng.standard_normal((length, 3)) for length in tensor.shape),
+    )
+
+
+def explained(tensor, *levels, **more) -> Result:
+    return explain(unexplained(tensor, *levels, **more), open_tensor(tensor))
