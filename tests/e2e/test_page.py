@@ -1,5 +1,6 @@
 """The web page, in a real browser against a real server."""
 
+import csv
 import io
 import json
 import re
@@ -13,6 +14,7 @@ from playwright.sync_api import Browser, Page, expect
 from msc_dbscan import Parameters
 from msc_service.formats import ReadOptions
 from tests.support.browser import chromium
+from tests.support.clinic import clinic_csv
 from tests.support.jobs import EXAMPLE, hold_running
 from tests.support.named import named_json
 from tests.support.server import PATIENCE_SECONDS, Server, npy_bytes
@@ -78,8 +80,12 @@ def test_a_dropped_file_gives_named_clusters_plots_and_downloads(page: Page, ser
 
     expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
     expect(page.locator("#job-title")).to_have_text("<i>a&b.json")
-    expect(page.get_by_label("Clusters of axis 0 (<b>genes</b>)")).to_contain_text("<img src=x>")
-    expect(page.get_by_label("Clusters of axis 1")).to_contain_text("6\u201311")
+    page.get_by_label("Find a slice by name").fill("src=")
+    page.keyboard.press("Enter")
+    expect(page.locator(".found")).to_have_text("<img src=x>")
+    expect(page.locator("#reading")).to_contain_text("Axis 0 (<b>genes</b>): 30 · <img src=x>, ")
+    expect(page.locator("#triclusters")).to_contain_text("6\u201311")
+    expect(page.locator("#triclusters tbody td").last).to_have_text(re.compile(r"^\de-\d{2,}$"))
     expect(page.locator("#recent a[aria-current]")).to_have_text("<i>a&b.json")
     expect(page.locator("main img")).to_have_count(9)
     assert page.evaluate("[...document.images].every((image) => image.naturalWidth > 0)")
@@ -98,7 +104,7 @@ def test_a_dropped_file_gives_named_clusters_plots_and_downloads(page: Page, ser
 @pytest.mark.usefixtures("without_plots")
 def test_the_example_runs_and_runs_again_by_keyboard_alone(page: Page, server: Server):
     def tab_to(name: str) -> None:
-        for _ in range(20):
+        for _ in range(40):
             page.keyboard.press("Tab")
             if page.evaluate("document.activeElement.textContent") == name:
                 return page.keyboard.press("Enter")
@@ -108,13 +114,14 @@ def test_the_example_runs_and_runs_again_by_keyboard_alone(page: Page, server: S
     expect(page.locator("#start")).to_be_visible()
     tab_to("Try an example")
     expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
-    expect(page.locator("#marginals")).to_contain_text("Cannot draw this plot")
+    expect(page.locator("#maps")).to_contain_text("Cannot draw this plot")
     first = job_id(page)
 
     tab_to("msc")
     expect(page.locator("#summary")).to_contain_text("Found 1 cluster on each axis")
     again = server.job(job_id(page))
-    assert (again["from_job"], again["parameters"]["method"]) == (first, "msc")
+    assert again["input_sha256"] == server.job(first)["input_sha256"]
+    assert (again["parameters"]["method"], again["parameters"]["missing"]) == ("msc", "error")
 
 
 def test_the_form_offers_every_method_and_option(page: Page, server: Server):
@@ -125,7 +132,11 @@ def test_the_form_offers_every_method_and_option(page: Page, server: Server):
     names = page.locator("#start-form [name]").evaluate_all("(all) => all.map((one) => one.name)")
     assert set(names) == {*Parameters.model_fields, *ReadOptions.model_fields}
 
+    expect(page.get_by_role("radio", checked=True)).to_have_value("auto")
+
     page.get_by_text("More options").click()
+    page.get_by_label("standardize").fill("1")
+    page.locator("[name=method][value=msc]").check()
     page.get_by_label("epsilon").fill("-1")
     press(page, "Try an example")
     expect(page.locator("#start-error")).to_contain_text("Invalid epsilon '-1'")
@@ -167,6 +178,74 @@ def test_a_failure_brings_up_the_option_that_settles_it(page: Page, server: Serv
     page.keyboard.press("Enter")
     expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
     expect(page.locator("#job-facts")).to_contain_text("Method refined")
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_table_with_holes_is_explained_with_no_option_set(page: Page, server: Server):
+    page.goto(server.url)
+    choose(page, "clinic.csv", clinic_csv().rpartition(b"\n")[0])
+    press(page, "Find clusters")
+
+    expect(page.locator("#job-facts")).to_contain_text("chosen by auto")
+    expect(page.locator("#reading")).to_contain_text("1 missing cell")
+    notes = server.result(job_id(page))["notes"]
+    expect(page.locator("#notes li")).to_have_text(notes)
+    patients = page.get_by_label("Clusters of axis 0 (patient)")
+    patients.get_by_role("button", name="18 patients: CRP high (29 against 6), from day 5").click()
+    expect(patients.locator(".bars tbody tr").first).to_have_text("CRP296")
+    expect(patients.get_by_role("img", name="Profile along axis 2 (day)")).to_be_visible()
+    expect(patients.get_by_label("Members").get_by_role("listitem")).to_have_count(18)
+
+    page.get_by_label("Find a slice by name").fill("p29")
+    page.get_by_role("search").get_by_role("button", name="P29").click()
+    expect(patients.get_by_role("button", expanded=True)).to_contain_text("albumin low")
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_levels_are_switched_and_the_one_shown_is_downloaded(page: Page, server: Server):
+    rng = np.random.default_rng(0)
+    coarse, fine = (rng.standard_normal((count, 10, 8)) for count in (2, 6))
+    nested = 3 * coarse.repeat(45, 0) + fine.repeat(15, 0) + 0.5 * rng.standard_normal((90, 10, 8))
+    job = server.submit(nested, method="partition")
+    levels = server.result(job)["modes"][0]["levels"]
+    assert len(levels) > 1
+    page.goto(f"{server.url}/#job={job}")
+
+    for level in levels[:2]:
+        card = page.locator(".axis").first
+        card.get_by_role("button", name=f"{level['n_clusters']} clusters", exact=True).click()
+        expect(card.locator(".cluster")).to_have_count(level["n_clusters"])
+        with page.expect_download() as download:
+            card.get_by_role("link", name="Download labels").click()
+        rows = csv.DictReader(download.value.path().read_text().splitlines())
+        assert [int(row["cluster"]) for row in rows if row["axis"] == "0"] == level["labels"]
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_readers_question_is_answered_with_a_click_and_no_upload(page: Page, server: Server):
+    page.goto(server.url)
+    choose(page, "four.npy", npy_bytes(np.stack([EXAMPLE * 0, EXAMPLE], axis=-1)))
+    press(page, "Find clusters")
+    choice = page.get_by_role("button", name="select=3:1")
+    with page.expect_request(lambda request: request.method == "POST") as second:
+        choice.click()
+
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    assert len(second.value.post_data) < 500
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_several_files_become_one_tensor(page: Page, server: Server, tmp_path: Path):
+    for index, matrix in enumerate(EXAMPLE[:14]):
+        np.savetxt(tmp_path / f"run{index:02}.csv", matrix, delimiter=",")
+    page.goto(server.url)
+    expect(page.locator("#start")).to_be_visible()
+    page.locator("#file").set_input_files(sorted(tmp_path.glob("*.csv")))
+    expect(page.locator("#file-name")).to_contain_text("14 files")
+    press(page, "Find clusters")
+
+    expect(page.locator("#reading")).to_contain_text("14 · run00")
+    assert server.result(job_id(page))["shape"] == [14, 30, 30]
 
 
 def test_a_running_job_is_cancelled_and_deleted(page: Page, server: Server):

@@ -10,6 +10,7 @@ from PIL import Image
 
 from msc_dbscan import cluster
 from msc_dbscan.datasets import make_planted
+from msc_service._pictures import PLOT_NAMES
 from tests.support.jobs import EXAMPLE, problem
 from tests.support.named import named_json
 from tests.support.server import Server
@@ -31,6 +32,12 @@ def test_a_plot_is_valid_svg_with_names_as_text(server: Server, named_job: str, 
     assert "default-src 'none'" in response.headers["content-security-policy"]
     texts = set(ElementTree.fromstring(response.content).itertext())
     assert {"<img src=x>", r"$\frac{$", r"\x1b[2Jwipe", "a & b --> c", "gene 7"} <= texts
+
+
+@pytest.mark.parametrize("name", PLOT_NAMES[3:])
+def test_the_plots_that_explain_have_names_as_text(server: Server, named_job: str, name: str):
+    response = server.http.get(f"/v1/jobs/{named_job}/plots/{name}.svg")
+    assert "axis 0 (<b>genes</b>)" in "".join(ElementTree.fromstring(response.content).itertext())
 
 
 def test_a_png_is_drawn_once_and_kept_with_the_job(server: Server, named_job: str):

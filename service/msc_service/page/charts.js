@@ -103,8 +103,10 @@ const scale = (name, texts) =>
 
 function ends(mode) {
   const last = mode.labels.length - 1;
-  const places = last >= 8 ? [0, Math.round(last / 2), last] : [0, last];
-  return scale("x", places.map((index) => sliceName(mode, index)));
+  const places = last >= 8 ? [0, last, Math.round(last / 2)] : [0, last];
+  const ruler = scale("x", places.map((index) => sliceName(mode, index)));
+  if (last >= 8) sized(ruler.lastChild, { left: places[2] / last });
+  return ruler;
 }
 
 /** The labels in the axis's own order, with the cluster `chosen` raised above the others. */

@@ -86,7 +86,8 @@ async function showResult(job, service, runAgain, signal) {
   const seconds = total < 0.01 ? "under 0.01\u00a0s" : `${total.toFixed(2)}\u00a0s`;
   byId("job-facts").textContent = `${describeParameters(job, service.fields, result.method_used)} · ${seconds}`;
   byId("reading").replaceChildren(reading(result));
-  byId("summary").textContent = summary(result);
+  const [headline, blocks] = summary(result);
+  byId("summary").replaceChildren(element("strong", {}, headline), blocks);
   if (result.notes?.length) byId("notes").replaceChildren(noteList(result.notes));
   showWarnings(result, runAgain);
   const { clusters, evidence } = resultSections(job, result, service, signal);

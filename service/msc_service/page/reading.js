@@ -11,15 +11,13 @@ export const noteList = (notes) => element("ul", { class: "notes" }, notes.map((
 
 export function reading({ input, modes, shape, missing_cells }) {
   const share = (100 * missing_cells) / shape.reduce((cells, length) => cells * length);
-  const facts = [
-    input && `Read as ${input.format}${input.variable ? `, variable ${input.variable}` : ""}`,
-    counted(missing_cells, "missing cell") + (share >= 0.05 ? ` (${share.toFixed(1)}%)` : ""),
-  ];
+  const missing = counted(missing_cells, "missing cell") + (share >= 0.05 ? ` (${share.toFixed(1)}%)` : "");
+  const facts = `Read as ${input.format}${input.variable ? `, variable ${input.variable}` : ""}, with ${missing}.`;
   return element(
     "div",
     { class: "card reading", role: "group", "aria-label": "How the file was read" },
     element("ul", { class: "thirds" }, modes.map(axisLine)),
-    element("p", { class: "muted" }, `${capitalised(facts.filter(Boolean).join(", with "))}.`, ...(input?.notes ?? []).map((note) => ` ${note}`)),
+    element("p", { class: "muted" }, [facts, ...input.notes].join(" ")),
   );
 }
 

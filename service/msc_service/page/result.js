@@ -36,7 +36,7 @@ export function resultSections(job, result, service, signal) {
     { id: "clusters" },
     element("div", { class: "section-head" }, element("h2", {}, "Clusters"), sliceSearch(views)),
     failure,
-    views.map((view) => view.node),
+    views.toSorted((one, other) => !one.mode.clusters.length - !other.mode.clusters.length).map((view) => view.node),
   );
   const evidence = [
     section("Maps", "Each point is a slice, and those that are alike lie close. A hollow one is unsure.", maps),

@@ -79,9 +79,10 @@ export function members(mode, indices) {
   return items;
 }
 
+/** The answer as a headline, and a sentence on the triclusters. */
 export function summary({ modes, triclusters, parameters, method_used = parameters.method }) {
   const counts = modes.map((mode) => mode.clusters.length);
-  if (!counts.some(Boolean) && !triclusters.length) return "Found no clusters.";
+  if (!counts.some(Boolean) && !triclusters.length) return ["Found no clusters.", ""];
   const perAxis = counts.every((count) => count === counts[0])
     ? `${counted(counts[0], "cluster")} on each axis`
     : new Intl.ListFormat("en-GB").format(
@@ -91,7 +92,7 @@ export function summary({ modes, triclusters, parameters, method_used = paramete
       );
   if (!triclusters.length) {
     const doubt = method_used === "partition" ? "" : ", so do not rely on them";
-    return `Found ${perAxis}. They form no block that stands out from noise${doubt}.`;
+    return [`Found ${perAxis}.`, ` They form no block that stands out from noise${doubt}.`];
   }
   const size = blockSize(triclusters[0]);
   const blocks =
@@ -99,5 +100,5 @@ export function summary({ modes, triclusters, parameters, method_used = paramete
       ? `1 tricluster, a block of ${size} that stands out from noise`
       : `${whole(triclusters.length)} triclusters, blocks that stand out from noise. ` +
         `The strongest measures ${size}`;
-  return `Found ${perAxis}. They form ${blocks}.`;
+  return [`Found ${perAxis}.`, ` They form ${blocks}.`];
 }

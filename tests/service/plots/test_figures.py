@@ -10,10 +10,20 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from scipy.sparse import coo_array
 
 from msc_dbscan import InvalidParameterError, InvalidTensorError, MSCError, Result, cluster
 from msc_dbscan.datasets import make_groups, make_planted
-from msc_service.plots import plot_marginals, plot_similarity, plot_triclusters
+from msc_service.plots import (
+    plot_embedding,
+    plot_labels,
+    plot_marginals,
+    plot_profiles,
+    plot_similarity,
+    plot_triclusters,
+)
+from tests.support.clinic import INFLAMED, NAMES, clinic
+from tests.support.grouped import explained
 from tests.support.jobs import EXAMPLE
 from tests.support.named import GENES
 
@@ -33,7 +43,49 @@ def all_plots(result: Result, tensor, axis: int | None) -> list[Figure]:
         plot_similarity(result, axis=axis),
         plot_marginals(result, axis=axis),
         plot_triclusters(result, tensor, axis=axis),
+        plot_labels(result, axis=axis),
     ]
+
+
+def test_profiles_are_ranked_bars_along_names_and_curves_along_a_scale():
+    result = explained(clinic(), [0] * 18 + [1] * 27).with_names(*NAMES)
+    bars, curves, *_ = plot_profiles(result, axis=0).axes
+    assert bars.get_yticklabels()[0].get_text() == "CRP"
+    lengths = [abs(bar.get_width()) for bar in bars.patches]
+    assert lengths == sorted(lengths, reverse=True)
+    np.testing.assert_allclose(curves.lines[0].get_ydata(), clinic()[INFLAMED, 2].mean(0), 1e-6)
+
+
+@pytest.mark.parametrize("count", [3, 8])
+def test_the_map_puts_each_slice_next_to_one_of_its_cluster(count: int):
+    tensor = make_groups((64, 12, 10), groups=(count, 4, 3), contrast=2).tensor
+    result = cluster(tensor, method="partition", n_clusters=(count, None, None))
+    (dots,) = plot_embedding(result, axis=0).axes[0].collections
+    places = np.asarray(dots.get_offsets())
+    nearest = np.argsort(np.square(places[:, None] - places).sum(axis=2))[:, 1]
+    np.testing.assert_array_equal(result.modes[0].labels[nearest], result.modes[0].labels)
+    assert len({to_hex(colour) for colour in dots.get_edgecolors()}) == min(count, 7)
+
+
+def test_labels_lie_in_the_axis_own_order():
+    result = cluster(SCATTERED)
+    ink = picture(plot_labels(result, axis=0))[..., 3]
+    np.testing.assert_array_equal(np.array([0, 1, -1])[ink.argmax(axis=0)], result.modes[0].labels)
+
+
+def test_mixed_units_are_drawn_on_one_scale():
+    result = explained(clinic(), [0] * 18 + [1] * 27).with_names(*NAMES)
+    by_marker = picture(plot_triclusters(result, clinic(), axis=2))[:18].mean(axis=0)
+    assert by_marker.argmax() == 2
+
+
+def test_a_sparse_tensor_is_drawn_without_being_made_dense():
+    block = np.indices((9, 8, 7)).reshape(3, -1) * 1000
+    tensor = coo_array((np.full(block.shape[1], 2.0), tuple(block)), (10_000,) * 3)
+    labels = np.where(np.isin(np.arange(10_000), block[0]), 0, -1)
+    result = explained(tensor, labels, blocks=[[np.unique(at).tolist() for at in block]])
+    shown = picture(plot_triclusters(result, tensor, axis=2))
+    assert shown[:9].max(axis=1).min() > 0 == shown[9:].max()
 
 
 def test_similarity_gathers_scattered_clusters_into_outlined_squares():
@@ -121,7 +173,9 @@ def test_an_array_in_storage_gives_the_same_picture(monkeypatch: pytest.MonkeyPa
     ],
 )
 def test_awkward_tensors_are_drawn_without_a_warning(tensor, parameters):
-    for figure in all_plots(cluster(tensor, **parameters), tensor, 0):
+    result = cluster(tensor, **parameters)
+    others = [plot(result, axis=2) for plot in (plot_profiles, plot_embedding)]
+    for figure in (*all_plots(result, tensor, 0), *others):
         assert figure._repr_png_().startswith(b"\x89PNG")
 
 
