@@ -1,11 +1,10 @@
 """`cluster`, the one way into every method."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from importlib import import_module
 from numbers import Integral
 from typing import Any
-
-import numpy as np
 
 from msc_dbscan._engine.cpus import available_cpus
 from msc_dbscan._engine.eigenpairs import NotFiniteError
@@ -16,7 +15,8 @@ from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._engine.threads import open_threads
 from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
 from msc_dbscan._evidence.outcome import Outcome
-from msc_dbscan._evidence.scores import Sample
+from msc_dbscan._explain import explain
+from msc_dbscan._names import unwrapped
 from msc_dbscan._parameters import (
     DEFAULTS,
     MISSING_NOT_GIVEN,
@@ -29,13 +29,10 @@ from msc_dbscan._parameters import (
     Standardize,
     Transform,
 )
-from msc_dbscan._partition.method import group_counts, run_partition
 from msc_dbscan._prepare.checks import take_census
-from msc_dbscan._prepare.clipping import Clipper
-from msc_dbscan._prepare.impute import completed, fit_model, well_observed
-from msc_dbscan._prepare.prepared import AxisNames, changes_values, prepare
+from msc_dbscan._prepare.impute import completed
+from msc_dbscan._prepare.prepared import AxisNames, Prepared, changes_values, prepare
 from msc_dbscan._published.method import run_paper_method
-from msc_dbscan._refined.method import run_refined
 from msc_dbscan._result import InputSummary, Result, ResultWarning
 from msc_dbscan._version import __version__
 from msc_dbscan.datasets import make_example
@@ -59,19 +56,24 @@ def cluster(
     """Find the clusters of each axis of a three-way tensor, and the triclusters that they form.
 
     The tensor is read in tiles and never changed. `msc` and `msc-dbscan` keep one vector for each
-    slice; `refined` also keeps one byte for each cell.
+    slice, `refined` a short code for each cell, and `partition` three million cells an axis.
 
     Parameters
     ----------
     tensor : real array of shape (m0, m1, m2), in any dtype and order. It may be memory-mapped, a
-        Dask array, or an xarray DataArray, whose names the result then carries.
+        Dask array or a sparse COO array. The result carries the names of an xarray DataArray, or
+        of what `msc_service.read` gives.
     method : "msc-dbscan" or "msc", as published; "refined", for the few slices that stand out
-        together; or "partition", to group all the slices.
+        together; "partition", to group all the slices; or "auto", which chooses between those two.
     epsilon : similarity tolerance of the published methods. Automatic where None.
     normalize : for the published methods, "none", "columns" (unit length) or "center".
     rounds : for the published methods, the most times to take the found slices out and repeat.
-    missing : "error" or "impute", for cells that are NaN or masked.
-    n_clusters : for "partition", the number of groups on every axis, or three numbers or Nones.
+    missing : "error" or "impute", for cells that are NaN or masked. Unless given, "auto" imputes.
+    n_clusters : for "partition" and "auto", the number of groups on every axis, or three numbers
+        or Nones.
+    standardize : "auto", "none", or the axes (numbers or names) whose slices are put on one scale.
+    transform : "auto", "none", "log1p" or "rank". Where None, both are "none" for the published
+        methods, and "auto" for the others.
     threads : how many to use; by default every core that the process may. The result is the same.
     client : a `dask.distributed.Client`, to make the passes over the tensor on its cluster.
     progress : called as `progress(fraction, stage)`. What it raises stops the work.
@@ -94,62 +96,78 @@ def cluster(
     )
     if threads is not None and (not isinstance(threads, Integral) or threads < 1):
         raise InvalidParameterError(f"Invalid threads {threads!r}: give a whole number from 1.")
-    values, axis_names, slice_names = _unwrapped(tensor)
+    values, axis_names, slice_names = unwrapped(tensor)
     tracker = Progress(progress)
     with open_threads(threads or available_cpus()) as pool:
         source = open_tensor(values, client, pool, tracker)
         outcome, missing_cells = _run(source, parameters, axis_names)
+        method_used = outcome.method or parameters.method
         first, second, third = outcome.modes
         result = Result(
             shape=source.shape,
             parameters=parameters,
-            method_used=outcome.method or parameters.method,
+            method_used=method_used,
             version=__version__,
             timings={},
             modes=(first, second, third),
             triclusters=outcome.triclusters,
-            warnings=[*outcome.warnings, *_input_warnings(source, parameters, missing_cells)],
+            warnings=[
+                *outcome.warnings,
+                *_input_warnings(source, parameters, method_used, missing_cells),
+            ],
             notes=outcome.notes,
             missing_cells=missing_cells,
             input=_account_of(tensor, source, missing_cells),
             embeddings=(outcome.embeddings[0], outcome.embeddings[1], outcome.embeddings[2]),
         ).with_names(axis_names, slice_names)
+        if is_instance(tensor, "xarray", "DataArray"):
+            own = [tensor[d].variable if d in tensor.coords else None for d in tensor.dims]
+            result = result.model_copy(update={"coordinates": tuple(own)})
+        tracker.begin("explaining", 1.0, passes=2)
+        result = explain(result, source)
     return result.model_copy(update={"timings": tracker.finish()})
 
 
 def warm_up() -> None:
     """Load the compiled kernels and the libraries, so that the first real call does not wait."""
+    for method in ("msc-dbscan", "refined", "partition"):
+        cluster(make_example().tensor, method=method)
+    import_module("sknetwork.clustering")
     compile_all()
-    cluster(make_example().tensor)
 
 
 def _run(tensor: Tensor, parameters: Parameters, axis_names: AxisNames) -> tuple[Outcome, int]:
     published = parameters.method in PUBLISHED_METHODS
     if published and parameters.missing == "error" and not changes_values(parameters):
         # The eigenpairs meet every cell anyway, so clean input needs no pass to check it.
-        return _run_published(tensor, tensor, parameters), 0
-    counts = group_counts(parameters.n_clusters, tensor.shape)
+        return _run_published(tensor, tensor, tensor, parameters), 0
     prepared = prepare(tensor, parameters, axis_names)
-    if parameters.method != "refined":
-        prepared = prepared.on_one_scale()
-    values, missing = prepared.values, prepared.census.missing
-    if published:
-        complete = completed(values, prepared.largest) if missing else values
-        outcome = _run_published(tensor, complete, parameters)
-    elif parameters.method == "refined":
-        outcome = run_refined(tensor, Sample(tensor))
-    else:
-        clipper = Clipper.of(values, prepared.largest)
-        clipped = values.decoded(fit_model(values, clipper).standardised if missing else clipper)
-        known = well_observed(tensor) if missing else list(map(np.arange, tensor.shape))
-        outcome = run_partition(tensor, Sample(tensor), clipped, counts, known)
-        outcome = replace(outcome, method="partition")
+    missing = prepared.census.missing
+    if not published:
+        return _our_method(parameters.method)(prepared), missing
+    prepared = prepared.on_one_scale()
+    complete = completed(prepared.values, prepared.largest) if missing else prepared.values
+    outcome = _run_published(tensor, prepared.values, complete, parameters)
     return replace(outcome, notes=prepared.notes + outcome.notes), missing
 
 
-def _run_published(observed: Tensor, complete: Tensor, parameters: Parameters) -> Outcome:
+def _our_method(name: str) -> Callable[[Prepared], Outcome]:
+    """Imported only now, so that a short run does not load the other methods' libraries."""
+    if name == "refined":
+        from msc_dbscan._evidence.scores import Sample
+        from msc_dbscan._refined.method import run_refined
+
+        return lambda prepared: run_refined(prepared.observed, Sample(prepared.observed))
+    from msc_dbscan._partition.method import run_partition
+
+    return run_partition
+
+
+def _run_published(
+    observed: Tensor, values: Tensor, complete: Tensor, parameters: Parameters
+) -> Outcome:
     try:
-        return run_paper_method(observed, complete, parameters)
+        return run_paper_method(observed, complete, parameters, values)
     except NotFiniteError:
         take_census(observed, allow_missing=parameters.missing == "impute")
         raise InvalidTensorError(
@@ -158,13 +176,15 @@ def _run_published(observed: Tensor, complete: Tensor, parameters: Parameters) -
 
 
 def _input_warnings(
-    tensor: Tensor, parameters: Parameters, missing_cells: int
+    tensor: Tensor, parameters: Parameters, method_used: str, missing_cells: int
 ) -> Iterator[ResultWarning]:
     if missing_cells:
         treatment = (
             "were left out of every sum"
-            if parameters.method == "refined"
-            else "were imputed from a low-rank model plus noise"
+            if method_used == "refined"
+            else "were taken for 0"
+            if tensor.is_sparse
+            else "were imputed from a low-rank model"
         )
         yield ResultWarning(
             code="imputed",
@@ -184,21 +204,6 @@ def _input_warnings(
                     code="unused_parameter",
                     message=f"{name} has no effect on method {parameters.method!r}.",
                 )
-
-
-def _unwrapped(tensor: Any) -> tuple[Any, AxisNames, Sequence[Sequence[str] | None]]:
-    """The array, and the names of its axes and of their slices."""
-    if is_instance(tensor, "xarray", "DataArray") and tensor.ndim == 3:
-        slice_names = []
-        for dimension in tensor.dims:
-            keys = tensor[dimension].to_numpy() if dimension in tensor.coords else None
-            if keys is not None and keys.dtype.kind == "M":
-                keys = np.datetime_as_string(keys, unit="auto")
-            slice_names.append(None if keys is None else [str(key) for key in keys])
-        return tensor.data, [str(dimension) for dimension in tensor.dims], slice_names
-    if hasattr(tensor, "slice_names"):
-        return tensor.values, tensor.axis_names, tensor.slice_names
-    return tensor, (None, None, None), (None, None, None)
 
 
 def _account_of(given: Any, tensor: Tensor, missing_cells: int) -> InputSummary | None:

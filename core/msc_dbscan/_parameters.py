@@ -189,3 +189,20 @@ class Parameters(ParameterSet):
 
 
 DEFAULTS = Parameters()
+
+
+def group_counts(n_clusters: ClusterCounts, shape: tuple[int, int, int]) -> list[int | None]:
+    """One entry for each axis. A single number leaves the axes that are too short automatic."""
+    if isinstance(n_clusters, tuple):
+        for axis, (count, length) in enumerate(zip(n_clusters, shape, strict=True)):
+            if count is not None and count > length:
+                raise InvalidParameterError(
+                    f"n_clusters asks for {count} groups on axis {axis}, which has {length} "
+                    "slices. Ask for fewer, or leave that axis automatic."
+                )
+        return list(n_clusters)
+    if n_clusters is not None and n_clusters > max(shape):
+        raise InvalidParameterError(
+            f"n_clusters is {n_clusters}, but no axis has that many slices (shape {shape})."
+        )
+    return [n_clusters if n_clusters and n_clusters <= length else None for length in shape]

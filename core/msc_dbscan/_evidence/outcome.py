@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msc_dbscan._engine.similarity import mean_similarity
 from msc_dbscan._engine.tensor import Floats, Indices, Tensor
@@ -32,11 +33,17 @@ def build_mode(
     signed: bool = False,
 ) -> Mode:
     """A mode from its disjoint groups, strongest first."""
-    labels = np.full(tensor.shape[axis], -1, dtype=np.int64)
+    labels = labels_of(groups, tensor.shape[axis])
     clusters = []
-    for label, group in enumerate(groups):
-        labels[group] = label
+    for group in groups:
         similarity = mean_similarity(embedding[group], tensor, signed=signed)
         clusters.append(Cluster(indices=group.tolist(), mean_similarity=similarity))
     levels = [Level(n_clusters=len(clusters), labels=labels)]
     return Mode(axis=axis, labels=labels, clusters=clusters, diagnostics=diagnostics, levels=levels)
+
+
+def labels_of(groups: Sequence[Indices], length: int) -> NDArray[np.int64]:
+    labels = np.full(length, -1, dtype=np.int64)
+    for label, group in enumerate(groups):
+        labels[group] = label
+    return labels

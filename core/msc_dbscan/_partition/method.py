@@ -1,125 +1,145 @@
-"""The `partition` method: how do all the slices group?"""
+"""The `partition` method: how do all the slices group?
 
-from collections.abc import Iterator
+1. Balance: each axis becomes a matrix whose columns are on one scale.
+2. Denoise: find each slice's place in the directions that exceed the noise.
+3. Exact groups: if some groups explain everything but the noise, they are the answer.
+4. Rule out chance: slices that share nothing, or form one smooth cloud, have no groups.
+5. Describe the slices in several views,
+6. link each to its nearest neighbours in all of them,
+7. cut that graph at many resolutions, and
+8. choose among the cuts.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from msc_dbscan._engine.tensor import Floats, Indices, Tensor
-from msc_dbscan._errors import InvalidParameterError
-from msc_dbscan._evidence.outcome import Outcome, build_mode
-from msc_dbscan._evidence.scores import Sample
-from msc_dbscan._evidence.triclusters import match_clusters
-from msc_dbscan._parameters import ClusterCounts
-from msc_dbscan._partition.features import slice_features
-from msc_dbscan._partition.grouping import Grouping, find_groups
-from msc_dbscan._partition.products import unit_rows
-from msc_dbscan._result import Diagnostics, ResultWarning
+from msc_dbscan._engine.algebra import squared_distances
+from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor, Tensor
+from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._evidence.outcome import Outcome
+from msc_dbscan._parameters import group_counts
+from msc_dbscan._partition.chance import are_crowded, has_heavy_tails, share_structure
+from msc_dbscan._partition.choice import MOST_LEVELS, choose, choose_with_count
+from msc_dbscan._partition.components import energies, principal_components
+from msc_dbscan._partition.cuts import silhouette, ward_cut
+from msc_dbscan._partition.denoise import Denoised, of_projected_slices, of_whole_slices
+from msc_dbscan._partition.exact import exact_groups
+from msc_dbscan._partition.graph import communities, link
+from msc_dbscan._partition.report import Grouping, report
+from msc_dbscan._partition.unfoldings import Unfolding, is_small, unfoldings
+from msc_dbscan._partition.views import describe, smooth_side
+from msc_dbscan._prepare.impute import clipped_and_completed
+from msc_dbscan._prepare.prepared import Prepared
+
+# Passes are nearly free on a tensor in memory, and the main cost on a large one.
+_SMALL_PASSES, _LARGE_PASSES = 10, 2
+# Ward's tree and the graph are quadratic, so a longer axis is grouped by this many of its slices.
+_MOST_SLICES = 2000
+# Below this silhouette, groups overlap so much that their number is a judgement.
+_WEAK_SILHOUETTE = 0.2
 
 
-def group_counts(n_clusters: ClusterCounts, shape: tuple[int, int, int]) -> list[int | None]:
-    """One entry for each axis. A single number leaves the axes that are too short automatic."""
-    if isinstance(n_clusters, tuple):
-        for axis, (count, length) in enumerate(zip(n_clusters, shape, strict=True)):
-            if count is not None and count > length:
-                raise InvalidParameterError(
-                    f"n_clusters asks for {count} groups on axis {axis}, which has {length} "
-                    "slices. Ask for fewer, or leave that axis automatic."
-                )
-        return list(n_clusters)
-    if n_clusters is not None and n_clusters > max(shape):
-        raise InvalidParameterError(
-            f"n_clusters is {n_clusters}, but no axis has that many slices (shape {shape})."
-        )
-    return [n_clusters if n_clusters and n_clusters <= length else None for length in shape]
+def run_partition(prepared: Prepared) -> Outcome:
+    counts = group_counts(prepared.parameters.n_clusters, prepared.observed.shape)
+    prepared = prepared.on_one_scale()
+    tensor, progress = prepared.values, prepared.values.progress
 
+    progress.begin("balancing", 0.25)
+    if is_small(tensor):
+        (cells,) = tensor.blocks([list(map(np.arange, tensor.shape))])
+        tensor = LocalTensor(cells, tensor.threads, progress)
+    matrices = unfoldings(
+        tensor, prepared.largest, balance=prepared.auto_standardize, keep_zero=any(counts)
+    )
 
-def run_partition(
-    observed: Tensor,
-    sample: Sample,
-    standardised: Tensor,
-    counts: list[int | None],
-    known: list[Indices],
-) -> Outcome:
-    """Group the `known` slices of `standardised`, and test the blocks on `observed`."""
-    progress = observed.progress
-    progress.begin("features", 0.7, passes=22)
-    features = slice_features(standardised)
+    denoised = _denoise(tensor, matrices, prepared)
 
-    progress.begin("clusters", 0.7, passes=3)
-    modes, embeddings, clusters = [], [], []
-    warnings: list[ResultWarning] = []
-    for axis, count in enumerate(counts):
-        grouping = find_groups(features[axis], count, known[axis])
-        groups = _groups(grouping, count, known[axis])
-        embedding = _embedding(grouping.points)
-        diagnostics = Diagnostics(marginals=embedding @ embedding.sum(axis=0))
-        modes.append(build_mode(observed, axis, groups, embedding, diagnostics, signed=True))
-        embeddings.append(embedding)
-        clusters.append(groups)
-        warnings += _mode_warnings(axis, grouping, groups, count)
-        if unknown := observed.shape[axis] - len(known[axis]):
-            message = f"Axis {axis}: {unknown} slices lack too many cells, and are in no cluster."
-            warnings.append(ResultWarning(code="empty_slices", message=message))
+    def group(axis: int) -> Grouping:
+        # Of a large tensor, only the denoised coordinates have seen every cell.
+        more_views = [] if is_small(tensor) else [denoised[axis].points]
+        return _group(matrices[axis], denoised[axis], more_views, counts[axis], prepared)
+
+    progress.begin("clusters", 0.5, passes=3)
+    groupings = []
+    for grouping in tensor.threads.map(group, AXES):
+        groupings.append(grouping)
         progress.advance(1.0)
-
-    progress.begin("significance", 1.0, passes=3)
-    if not any(clusters):
-        message = 'No axis has groups. If only a few slices may differ, try method="refined".'
-        if not any(mode.loadings.size or mode.resolved.points.shape[1] for mode in features):
-            warnings.insert(0, ResultWarning(code="no_signal", message=message))
-        return Outcome(modes, embeddings, [], warnings)
-    # An axis without groups takes part as a whole.
-    sides = [
-        groups or [np.arange(length)]
-        for groups, length in zip(clusters, observed.shape, strict=True)
-    ]
-    triclusters, _ = match_clusters(observed, sample, sides, has_background=False)
-    return Outcome(modes, embeddings, triclusters, warnings)
+    return report(prepared, matrices, groupings, counts)
 
 
-def _groups(grouping: Grouping, count: int | None, known: Indices) -> list[Indices]:
-    """Those first that hold the most signal. Unless told the count, a lone slice is no group."""
-    labels = grouping.labels[known]
-    groups = [known[labels == label] for label in np.unique(labels)]
-    if count is None:
-        groups = [group for group in groups if 1 < len(group) < len(known)]
-
-    def strength(group: Indices) -> tuple[float, int]:
-        energy = float(np.square(grouping.points[group].sum(axis=0)).sum()) / len(group)
-        return -float(f"{energy:.6g}"), int(group[0])
-
-    return sorted(groups, key=strength)
+def _denoise(tensor: Tensor, matrices: Sequence[Unfolding], prepared: Prepared) -> list[Denoised]:
+    clipped = clipped_and_completed(tensor, prepared.largest, prepared.census.missing)
+    passes = _SMALL_PASSES if is_small(tensor) else _LARGE_PASSES
+    tensor.progress.begin("denoising", 0.35, passes=passes)
+    projected = of_projected_slices(clipped, matrices, passes)
+    whole = map(of_whole_slices, matrices, [each.loudness for each in projected])
+    # Projection sheds noise, but loses whatever is not of low rank in the other axes.
+    return [max(pair, key=lambda each: each.rank) for pair in zip(projected, whole, strict=True)]
 
 
-def _embedding(points: Floats) -> Floats:
-    """Unit rows whose products fall with the distance between the points.
+def _group(
+    matrix: Unfolding,
+    denoised: Denoised,
+    more_views: list[Floats],
+    count: int | None,
+    prepared: Prepared,
+) -> Grouping:
+    components = matrix.components
+    if count == 1 or not components.any():
+        together = [np.zeros(len(components), np.intp)] if count and len(components) else []
+        return Grouping(components, together, structured=count == 1)
+    drawn = _drawn(components)
 
-    Plain cosines would show groups that differ only in level as one; the added coordinate parts
-    them.
-    """
-    spread = float(np.sqrt(np.square(points).sum(axis=1).mean()))
-    if spread == 0:
-        return np.zeros((len(points), 1))
-    return unit_rows(np.column_stack([points, np.full(len(points), spread / 2)]))
+    exact = exact_groups(denoised.of(drawn))
+    if exact is not None and (not has_heavy_tails(matrix) or share_structure(matrix, drawn)):
+        levels = _levels_around(exact, denoised.points[drawn], count)
+        return Grouping(denoised.points, _extended(denoised.points, drawn, levels))
+
+    structured = share_structure(matrix, drawn)
+    grouped = structured and are_crowded(components[drawn])
+    if not grouped and count is None:
+        return Grouping(components, structured=structured)
+
+    side = smooth_side(matrix) if prepared.auto_transform else None
+    views = describe(matrix, more_views, side, transform=prepared.auto_transform)
+    points = principal_components(np.hstack(views))
+
+    graph, distances = link([view[drawn] for view in views])
+
+    cuts = communities(graph)
+
+    given = choose_with_count(count, cuts, graph, distances, points[drawn]) if count else None
+    levels = choose(cuts, graph, distances, given)
+    clear = grouped and any(
+        labels.any() and silhouette(distances, labels) >= _WEAK_SILHOUETTE for labels in levels[:1]
+    )
+    return Grouping(
+        points, _extended(points, drawn, levels), by_views=True, series=side, weak=not clear
+    )
 
 
-def _mode_warnings(
-    axis: int, grouping: Grouping, groups: list[Indices], count: int | None
-) -> Iterator[ResultWarning]:
-    if not groups:
-        yield ResultWarning(
-            code="no_groups",
-            message=f"Axis {axis}: the slices do not fall into separate groups. To cut them into "
-            "a number of your choice, set n_clusters.",
-        )
-    elif count is not None and len(groups) < count:
-        yield ResultWarning(
-            code="fewer_groups",
-            message=f"Axis {axis}: only {len(groups)} of the {count} groups asked for differ.",
-        )
-    elif grouping.weak:
-        yield ResultWarning(
-            code="weak_groups",
-            message=f"Axis {axis}: the groups overlap, so their number and borders are uncertain. "
-            "Look at the similarity plot before relying on them.",
-        )
+def _drawn(components: Floats) -> Indices:
+    """The slices to group, in an order that the data sets, so that their own cannot matter."""
+    order = np.argsort(energies(components), kind="stable")
+    count = min(len(order), _MOST_SLICES)
+    return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
+
+
+def _levels_around(exact: Indices, points: Floats, count: int | None) -> list[Indices]:
+    """Exact groups have no finer ones, but Ward's tree tells which of them are nearest."""
+    found = int(exact.max()) + 1
+    counts = [count or found, found, *(fewer for fewer in (found // 2, found // 4) if fewer > 1)]
+    levels = [exact if each == found else ward_cut(points, each) for each in dict.fromkeys(counts)]
+    return levels[:MOST_LEVELS]
+
+
+def _extended(points: Floats, drawn: Indices, levels: Sequence[Indices]) -> list[Indices]:
+    """Give each slice the labels of the nearest one that was drawn."""
+    nearest = np.full(len(points), -1)
+    nearest[drawn] = np.arange(len(drawn))
+    others = np.flatnonzero(nearest < 0)
+    for start in range(0, len(others), _MOST_SLICES):
+        some = others[start : start + _MOST_SLICES]
+        nearest[some] = squared_distances(points[some], points[drawn]).argmin(axis=1)
+    return [labels[nearest] for labels in levels]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._engine.tensor import Floats, Spans, Tensor
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor
 from msc_dbscan._prepare.transforms import stored_sample
 
 
@@ -23,6 +23,8 @@ class Clipper:
     def of(cls, tensor: Tensor, largest: float) -> "Clipper":
         """From a sample of the cells, and the largest magnitude of any."""
         values = np.sort(stored_sample(tensor))
+        if not len(values):
+            return cls(0.0, 0.0, 0.0, 1.0)
         tail = len(values) // 500
         low, centre, high = (float(values[at]) for at in (tail, len(values) // 2, -1 - tail))
         if low == high:
@@ -41,7 +43,14 @@ class Clipper:
         )
 
     def __call__(self, tile: NDArray[Any], _spans: Spans) -> Floats:
-        values = tile.astype(np.float64, order="C")
+        return self._in_place(tile.astype(np.float64, order="C"))
+
+    def quickly(self, values: NDArray[Any], _indices: tuple[Indices, ...]) -> NDArray[Any]:
+        """The same, in float32 if the values are and their range allows it."""
+        single = values.dtype == np.float32 and 1e-30 < self.unit < 1e30
+        return self._in_place(values.astype(np.float32 if single else np.float64, order="C"))
+
+    def _in_place(self, values: NDArray[Any]) -> NDArray[Any]:
         np.clip(values, self.low, self.high, out=values)
         values /= self.unit
         values -= self.centre / self.unit

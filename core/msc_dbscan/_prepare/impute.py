@@ -5,7 +5,7 @@ would make them look quiet. Either invents a cluster. The model's rank grows onl
 held-out cells better. Nothing is stored: a tile is filled whenever it is read.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
 from typing import Any
@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from msc_dbscan._engine.algebra import (
     expand,
     project,
-    slice_sums,
     unfolding_spectrum,
     with_constant,
 )
@@ -27,8 +26,6 @@ from msc_dbscan._prepare.clipping import Clipper
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
 _MOST_SWEEPS = 12
 _HELD_OUT_ONE_IN = 16
-# As a share of the cells that a typical slice has.
-_LEAST_OBSERVED = 0.15
 
 
 @dataclass(frozen=True)
@@ -64,6 +61,18 @@ def completed(tensor: Tensor, largest: float) -> Tensor:
     return tensor.decoded(fit_model(tensor, Clipper.of(tensor, largest).unclipped()).completed)
 
 
+def clipped_and_completed(tensor: Tensor, largest: float, missing: int) -> Tensor:
+    """A view as `Clipper` gives it, without missing cells."""
+    clipper = Clipper.of(tensor, largest)
+    if tensor.is_sparse:
+        around_zero = replace(clipper, low=min(clipper.low, 0), high=max(clipper.high, 0), centre=0)
+        return tensor.cellwise(_zero_if_missing).cellwise(around_zero.quickly)
+    if not missing:
+        return tensor.cellwise(clipper.quickly)
+    tensor.progress.begin("imputing", 0.5, passes=100)
+    return tensor.decoded(fit_model(tensor, clipper).standardised)
+
+
 def _zero_if_missing(values: NDArray[Any], _indices: tuple[Indices, ...]) -> Floats:
     return np.where(np.isnan(values), 0.0, values)
 
@@ -87,17 +96,6 @@ def fit_model(tensor: Tensor, standardise: Clipper) -> Model:
             break
     best = _converge(tensor, best, hold_out=False)
     return Model(standardise, best.core, best.bases, noise=sqrt(_errors(tensor, best)[0]))
-
-
-def well_observed(tensor: Tensor) -> list[Indices]:
-    """For each axis, the slices with enough cells of their own to be more than the model's mean."""
-    counts = slice_sums(tensor, _count_observed)
-    return [np.flatnonzero(each > _LEAST_OBSERVED * np.median(each[each > 0])) for each in counts]
-
-
-def _count_observed(tile: NDArray[Any], _spans: Spans) -> list[Any]:
-    observed = ~np.isnan(tile)
-    return [observed.sum(axis=other_axes(axis)) for axis in range(3)]
 
 
 def _leading_basis(spectrum: tuple[Floats, Floats]) -> Floats:

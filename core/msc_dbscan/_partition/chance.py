@@ -1,0 +1,91 @@
+"""Step 4, rule out chance: any points have communities, so first ask if these can have groups."""
+
+from functools import lru_cache
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from msc_dbscan._engine.algebra import squared_distances
+from msc_dbscan._engine.tensor import Floats, Indices
+from msc_dbscan._partition.unfoldings import Unfolding
+
+# In deviations of a test's statistic under chance.
+_BEYOND_CHANCE = 4.0
+# Twice that of normal noise.
+_HEAVY_KURTOSIS = 6.0
+_DIMENSIONS = (1, 2, 3, 5, 8)
+_TESTED_SLICES = 300
+_CLOUDS = 16
+
+
+def share_structure(unfolding: Unfolding, slices: Indices) -> bool:
+    """Whether slices that agree in one cell tend to agree in others, as in no kind of noise.
+
+    For two slices, the square of their product less its cell-by-cell squares sums over pairs of
+    cells, and has mean 0 if cells are independent. The sum over the slices is measured against
+    its own terms, so that neither heavy tails nor a few coincidences of rare events can carry it.
+    """
+    if unfolding.sides is not None:
+        # Entries seldom coincide, so of a sparse tensor no slice can be spared.
+        slices = _some_of(slices)
+    ranks, length = unfolding.ranks[slices], len(slices)
+    if length < 4:
+        return False
+    products, squares = (_dense(each @ each.T) for each in (ranks, ranks * ranks))
+    sizes = np.maximum(products.diagonal(), 1e-30)
+    np.fill_diagonal(products, 0.0)
+    # Centre without the diagonal. Plain centring would relate each slice to all the others.
+    sums = products.sum(axis=0) / (length - 2)
+    products -= sums + sums[:, None] - sums.sum() / (length - 1)
+    terms = ((np.square(products) - squares) / sizes / sizes[:, None])[np.triu_indices(length, 1)]
+    return bool(terms.sum() > _BEYOND_CHANCE * sqrt(terms @ terms))
+
+
+def has_heavy_tails(unfolding: Unfolding) -> bool:
+    """Whether a few large cells, or a few that are not 0, could line up by chance as a group."""
+    squares = unfolding.matrix * unfolding.matrix
+    columns = np.count_nonzero(squares.sum(axis=0))
+    fourth = float((squares * squares).sum()) * squares.shape[0] * columns
+    return bool(fourth > _HEAVY_KURTOSIS * float(squares.sum()) ** 2)
+
+
+def _dense(matrix: Any) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def are_crowded(components: Floats) -> bool:
+    """Whether slices lie nearer each other than in a flat or normal cloud of the same extent."""
+    points = _some_of(components)
+    length, deviations = len(points), points.std(axis=0)
+    available = min(int(np.sum(deviations > 1e-6 * deviations.max(initial=0.0))), length // 4)
+    return any(
+        _spacing(points[:, :count]) < _least_spacing(length, count)
+        for count in _DIMENSIONS
+        if count <= available
+    )
+
+
+def _some_of(rows: Any) -> Any:
+    count = min(len(rows), _TESTED_SLICES)
+    return rows[np.arange(count) * len(rows) // count]
+
+
+def _spacing(points: Floats) -> float:
+    """The mean logarithm of the distance to the nearest points, with the cloud made round."""
+    round_cloud = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[0]
+    count = max(2, int(sqrt(len(points)) / 2))
+    squares = np.partition(squared_distances(round_cloud, round_cloud), count)[:, : count + 1]
+    return float(np.log(np.sqrt(np.maximum(squares, 0.0)).sum(axis=1) + 1e-6).mean())
+
+
+@lru_cache(maxsize=256)
+def _least_spacing(length: int, dimensions: int) -> float:
+    random = np.random.default_rng(0)
+    spacings = np.array(
+        [
+            list(map(_spacing, draw(size=(_CLOUDS, length, dimensions))))
+            for draw in (random.uniform, random.normal)
+        ]
+    )
+    return float(spacings.mean(axis=1).min() - _BEYOND_CHANCE * sqrt(spacings.var(axis=1).mean()))

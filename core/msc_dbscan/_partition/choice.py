@@ -1,0 +1,51 @@
+"""Step 8, choose: which cuts of the graph to report."""
+
+from typing import Any
+
+import numpy as np
+
+from msc_dbscan._engine.tensor import Floats, Indices
+from msc_dbscan._partition.cuts import agreement, silhouette, ward_cut
+from msc_dbscan._partition.graph import merged, modularity, polished
+
+MOST_LEVELS = 4
+
+
+def choose(
+    cuts: list[Indices],
+    graph: Any,
+    distances: Floats,
+    first: Indices | None = None,
+    most: int = MOST_LEVELS,
+) -> list[Indices]:
+    """The cut that agrees most with the good ones, then those that best stand for the rest.
+
+    Several cuts are usually about as good, and the one in their midst is safer than the best.
+    Modularity favours even parts and the silhouette favours gaps, so a good cut has both.
+    """
+    levels = [] if first is None else [first]
+    merits = np.array(
+        [max(modularity(graph, cut), 1e-3) * max(silhouette(distances, cut), 1e-3) for cut in cuts]
+    )
+    agreements = np.array([[agreement(one, other) for other in cuts] for one in cuts])
+    covered = np.array([0.0 if first is None else agreement(first, cut) for cut in cuts])
+    while cuts and len(levels) < most:
+        gains = np.maximum(agreements - covered, 0.0) @ (merits if levels else np.square(merits))
+        gains[[any(cut.max() == level.max() for level in levels) for cut in cuts]] = 0.0
+        if not gains.any():
+            break
+        levels.append(cuts[gains.argmax()])
+        covered = np.maximum(covered, agreements[gains.argmax()])
+    return levels
+
+
+def choose_with_count(
+    count: int, cuts: list[Indices], graph: Any, distances: Floats, points: Floats
+) -> Indices:
+    """The same choice, among the finer cuts merged into `count` groups and Ward's own."""
+    by_tree = ward_cut(points, count)
+    if by_tree.max() + 1 < count:
+        return by_tree
+    candidates = [polished(graph, by_tree)]
+    candidates += [merged(graph, cut, count) for cut in cuts if cut.max() + 1 >= count]
+    return choose(candidates, graph, distances, most=1)[0]

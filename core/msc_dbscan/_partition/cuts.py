@@ -1,0 +1,79 @@
+"""Cuts of points into groups: Ward's tree with k-means steps, and how well a cut separates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from msc_dbscan._engine.algebra import squared_distances
+from msc_dbscan._engine.tensor import Floats, Indices
+
+
+def membership(labels: Indices) -> Floats:
+    """(m, groups) 1 where a point is in a group, for labels from 0 without gaps."""
+    return np.eye(labels.max() + 1)[labels]
+
+
+def centres_of(points: Floats, labels: Indices) -> Floats:
+    return np.asarray(membership(labels).T @ points / np.bincount(labels)[:, None])
+
+
+def settle(points: Floats, labels: Indices, steps: int = 8) -> Indices:
+    """Lloyd's steps. They stop before one that would empty a group."""
+    for _ in range(steps):
+        centres = centres_of(points, labels)
+        moved = squared_distances(points, centres).argmin(axis=1)
+        if np.array_equal(moved, labels) or not np.bincount(moved, minlength=len(centres)).all():
+            break
+        labels = moved
+    return labels
+
+
+def ward_cuts(points: Floats, most: int) -> Iterator[Indices]:
+    """Labels for 2, 3, ... `most` groups, as far as there are different points to part."""
+    count = len(points)
+    if count < 2:
+        return
+    tree = linkage(points, "ward")
+    order = leaves_list(tree)
+    labels = np.zeros(count, np.intp)
+    starts = {2 * count - 2: 0}
+    for label in range(1, min(most, count)):
+        left, right, height, size = tree[count - 1 - label]
+        if height <= 1e-9 * tree[-1, 2]:
+            return
+        start = starts[2 * count - 1 - label]
+        middle = start + (1 if left < count else int(tree[int(left) - count, 3]))
+        starts[int(left)], starts[int(right)] = start, middle
+        labels[order[middle : start + int(size)]] = label
+        yield labels.copy()
+
+
+def ward_cut(points: Floats, count: int) -> Indices:
+    """`count` groups, or fewer where there are not that many different points."""
+    labels: Indices = np.zeros(len(points), np.intp)
+    for cut in ward_cuts(points, count):
+        labels = cut
+    return settle(points, labels)
+
+
+def silhouette(distances: Floats, labels: Indices) -> float:
+    """How much nearer points are to their own group than to the next, from -1 to 1."""
+    sizes, own = np.bincount(labels), (np.arange(len(labels)), labels)
+    means = distances @ membership(labels) / sizes
+    inside = means[own] * (sizes / np.maximum(sizes - 1, 1))[labels]
+    means[own] = np.inf
+    outside = means.min(axis=1)
+    widths = (outside - inside) / np.maximum(np.maximum(inside, outside), 1e-300)
+    return float(np.where(sizes[labels] > 1, widths, 0.0).mean())
+
+
+def agreement(one: Indices, other: Indices) -> float:
+    """The adjusted Rand index. scikit-learn's takes a second to import, and 30 times as long."""
+    both, ones, others = (
+        float(counts @ (counts - 1))
+        for counts in map(np.bincount, (one * (other.max() + 1) + other, one, other))
+    )
+    chance = ones * others / (len(one) * (len(one) - 1))
+    room = (ones + others) / 2 - chance
+    return (both - chance) / room if room else 1.0

@@ -1,0 +1,148 @@
+"""Step 2, denoise: each slice's coordinates in the few directions that exceed the noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod, sqrt
+
+import numpy as np
+
+from msc_dbscan._engine.algebra import slice_sums, with_constant
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor
+from msc_dbscan._engine.tiles import Tile, project_tile, tile_sums, values_of, with_values
+from msc_dbscan._partition.components import energies, noise_edge, principal_components
+from msc_dbscan._partition.unfoldings import Unfolding
+
+# Signal too faint for an unfolding can grow in directions that are carried along on trial.
+_SPARE_DIRECTIONS = 2
+_MOST_DIRECTIONS = 16
+# Of the energy: data without noise still has the rounding of its products.
+_ROUNDING = 1e-6
+_QUIETEST = 0.1
+
+
+@dataclass(frozen=True)
+class Denoised:
+    points: Floats
+    """(m, r) r is 0 where nothing exceeds the noise."""
+    variance: float
+    """Of the noise in each coordinate."""
+    freedom: float
+    """How many numbers that variance was measured on."""
+    loudness: Floats
+    """(m,) By what factor each slice's own noise has a larger variance."""
+
+    @property
+    def rank(self) -> int:
+        return int(self.points.shape[1])
+
+    def of(self, slices: Indices) -> "Denoised":
+        return replace(self, points=self.points[slices], loudness=self.loudness[slices])
+
+
+def of_whole_slices(unfolding: Unfolding, loudness: Floats) -> Denoised:
+    """From the unfolding's principal components, with the noise measured on the rest."""
+    matrix, components = unfolding.matrix, unfolding.components
+    rows, columns = matrix.shape[0], unfolding.columns
+    if rows < 3 or not columns:
+        return Denoised(components[:, :0], 0.0, 0.0, loudness)
+    unseen = np.maximum(energies(matrix) - energies(components), 0.0)
+    evened, squares = _evened(components, loudness)
+    total = float(squares.sum() + (unseen / loudness).sum())
+    rank = 1
+    while True:
+        freedom = (rows - 1 - rank) * (columns - rank)
+        variance = max(total - squares[:rank].sum(), _ROUNDING * total) / (freedom or np.inf)
+        found = int(np.sum(squares > variance * noise_edge(rows, columns) ** 2))
+        found = min(found, 2 * rows // 3, max(2 * columns // 3, 1))
+        if found <= rank:
+            points = _corrected(evened[:, :found], squares[:found], columns, variance)
+            return Denoised(points, variance, freedom, loudness)
+        rank = found
+
+
+def of_projected_slices(
+    tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int
+) -> list[Denoised]:
+    """Project each slice on the other axes' leading directions, as a Tucker model does.
+
+    That sheds most of the noise. Signal can grow in spare directions, and so can noise: what comes
+    of them must exceed what a fit to noise alone reaches. The last passes have none.
+    """
+    slices = [each.slices for each in unfoldings]
+    answers = starts = [of_whole_slices(each, np.ones(len(each.slices))) for each in unfoldings]
+    directions = [each.components for each in unfoldings]
+    fitted_noise = (sum(map(sqrt, tensor.shape)) + 3.0) ** 2
+    for sweep in range(passes if all(map(len, slices)) else 0):
+        spare = _SPARE_DIRECTIONS if 2 * sweep < passes else 0
+        counts = [min(each.rank, _MOST_DIRECTIONS) + spare for each in answers]
+        bases = list(map(_basis, tensor.shape, slices, directions, counts))
+        matrices, loudness, mean_variance, freedom = _project(tensor, slices, bases)
+        # A fit to noise reaches further where it can lean on the loudest slices.
+        unevenness = [float(np.mean(np.square(each / each.mean()))) for each in loudness]
+        answers = []
+        for axis, matrix in enumerate(matrices):
+            directions[axis], squares = _evened(matrix, loudness[axis])
+            variance = mean_variance * prod(unevenness) / unevenness[axis] / loudness[axis].mean()
+            above = int(np.sum(squares > variance * noise_edge(*matrix.shape) ** 2))
+            sure = int(np.sum(squares > variance * fitted_noise)) if spare else above
+            rank = min(above, max(sure, starts[axis].rank))
+            points = _corrected(
+                directions[axis][:, :rank], squares[:rank], matrix.shape[1], variance
+            )
+            answers.append(Denoised(points, variance, freedom, loudness[axis]))
+    return answers
+
+
+def _loudness(residuals: Floats, freedom: float) -> Floats:
+    """Each over the median, drawn towards 1 by as much as chance explains their differences."""
+    # A slice that seems to have no noise would outweigh all the others.
+    logarithms = np.log(np.maximum(residuals / np.median(residuals), _QUIETEST))
+    chance = 2 / max(freedom, 1.0)
+    return np.asarray(np.exp(logarithms * (1 - chance / max(logarithms.var(), chance))))
+
+
+def _evened(matrix: Floats, loudness: Floats) -> tuple[Floats, Floats]:
+    """Principal components in which a loud slice counts for less, and their sums of squares."""
+    deviations = np.sqrt(loudness)[:, None]
+    centred = matrix - np.average(matrix, axis=0, weights=1 / loudness)
+    components = principal_components(centred / deviations, centre=False)
+    return components * deviations, energies(components.T)
+
+
+def _basis(length: int, slices: Indices, components: Floats, count: int) -> Floats:
+    directions = np.zeros((length, min(count, components.shape[1])))
+    directions[slices] = components[:, :count]
+    return np.linalg.qr(with_constant(directions))[0]
+
+
+def _project(
+    tensor: Tensor, slices: list[Indices], bases: list[Floats]
+) -> tuple[list[Floats], list[Floats], float, float]:
+    """Each axis's projected slices and their loudness; the variance left, and its freedom."""
+    sums = slice_sums(tensor, _project_tile, bases)
+    core = bases[0].T @ sums[0][:, 1:]
+    energy, cells = float(sums[0][:, 0].sum()), prod(map(len, slices))
+    left = max(energy - float(np.square(core).sum()), _ROUNDING * energy, 1e-100)
+    fitted = sum((rows - count) * (count - 1) for rows, count in map(np.shape, bases))
+    freedom = max(cells - core.size - fitted, 0)
+    matrices, loudness = [], []
+    for rows, each in zip(slices, sums, strict=True):
+        matrices.append(each[rows, 1:])
+        residuals = np.maximum(each[rows, 0] - energies(matrices[-1]), 1e-3 * left / len(rows))
+        loudness.append(_loudness(residuals, cells / len(rows) - matrices[-1].shape[1]))
+    return matrices, loudness, left / max(freedom, 1), freedom
+
+
+def _project_tile(tile: Tile, spans: Spans, bases: list[Floats]) -> list[Floats]:
+    """For each slice, its sum of squares and then its coordinates."""
+    squares = tile_sums(with_values(tile, np.square(values_of(tile))))
+    parts = zip(squares, project_tile(tile, spans, bases), strict=True)
+    return [np.column_stack([sums, part.reshape(len(part), -1)]) for sums, part in parts]
+
+
+def _corrected(components: Floats, squares: Floats, columns: int, variance: float) -> Floats:
+    """Scale each component so that its noise has `variance`, by the spiked Marchenko-Pastur law."""
+    down, across = len(components) * variance, columns * variance
+    excess = np.maximum(squares - down - across, 0.0)
+    signal = (excess + np.sqrt(np.maximum(np.square(excess) - 4 * down * across, 0.0))) / 2
+    return np.asarray(components * np.sqrt(signal / squares * (signal + down) / (signal + across)))

@@ -1,0 +1,75 @@
+"""Step 3, exact groups: those that explain everything but the noise, where there are such."""
+
+from math import e, log, pi, sqrt
+
+import numpy as np
+from scipy.special import logsumexp
+
+from msc_dbscan._engine.algebra import squared_distances
+from msc_dbscan._engine.tensor import Floats, Indices
+from msc_dbscan._partition.components import energies
+from msc_dbscan._partition.cuts import centres_of, settle, ward_cuts
+from msc_dbscan._partition.denoise import Denoised
+
+_MOST_GROUPS = 60
+# The noise's variance is an estimate, and is seldom quite even: groups may have this many times it.
+_WIDEST = 1.5
+# In noise deviations. Centres further apart leave a gap that no slice of a continuum would.
+_CLEAR_GAP = 6.0
+
+
+def exact_groups(denoised: Denoised) -> Indices | None:
+    """The likeliest mixture of round normals, if they are as narrow as the noise, and apart."""
+    points, loudness = denoised.points, denoised.loudness
+    length, rank = points.shape
+    if length < 4 or not rank:
+        return None
+    group_cost = (rank + 1) / 2 * log(length) + 2.0
+    # The noise as it was measured is a prior, of half the weight of the scatter within the groups.
+    known = min(denoised.freedom, points.size / 2)
+
+    def cost(labels: Indices) -> float:
+        sizes = np.bincount(labels)
+        squares = _scatter(points, labels, loudness) + known * denoised.variance
+        misfit = (points.size + known) / 2 * log(max(squares, 1e-300))
+        return float(misfit - sizes @ np.log(sizes / length) + len(sizes) * group_cost)
+
+    best = np.zeros(length, np.intp)
+    least = cost(best)
+    for cut in ward_cuts(points, min(2 * length // 3 + 1, _MOST_GROUPS)):
+        if cut.max() > 2 * best.max() + 20:
+            break
+        labels = settle(points, cut)
+        if (labels_cost := cost(labels)) < least:
+            best, least = labels, labels_cost
+    sizes = np.bincount(best)
+    if np.sum(sizes > 1) < 2 or np.sum(sizes == 1) > max(length / 10, 1):
+        return None
+    freedom = (length - len(sizes)) * rank
+    width = _scatter(points, best, loudness) / freedom
+    if known and width > _WIDEST * (1 + 3 * sqrt(2 / freedom)) * denoised.variance:
+        return None
+    width = max(width, denoised.variance, 1e-300) * float(loudness.mean())
+    return best if _are_apart(points / sqrt(width), best, group_cost) else None
+
+
+def _scatter(points: Floats, labels: Indices, loudness: Floats) -> float:
+    return float(np.sum(energies(points - centres_of(points, labels)[labels]) / loudness))
+
+
+def _are_apart(points: Floats, labels: Indices, group_cost: float) -> bool:
+    """A continuum can be tiled with normals too. Its tiles touch, and outnumber its dimensions."""
+    length, rank = points.shape
+    sizes, centres = np.bincount(labels), centres_of(points, labels)
+    gaps = squared_distances(centres, centres)
+    np.fill_diagonal(gaps, np.inf)
+    if np.mean(gaps.min(axis=1) >= _CLEAR_GAP**2) >= 2 / 3:
+        return True
+    if len(sizes) > 2 * rank + 1:
+        return False
+    mixture = logsumexp(np.log(sizes / length) - squared_distances(points, centres) / 2, axis=1)
+    # The rival is one cloud, halfway between normal and flat along its long axes.
+    spreads = np.maximum(points.var(axis=0), 1.0)
+    flatness = np.where(spreads > 3, log(pi * e / 6) / 4, 0.0)
+    cloud = -length * np.sum((np.log(spreads) + 1.0) / 2 - flatness)
+    return bool(mixture.sum() - (len(sizes) - 2) * group_cost / 2 - 2.0 > cloud)

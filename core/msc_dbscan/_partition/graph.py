@@ -1,0 +1,89 @@
+"""Steps 6 and 7, link and cut: a graph of all the views' neighbours, and its communities."""
+
+from collections.abc import Sequence
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from msc_dbscan._engine.algebra import squared_distances
+from msc_dbscan._engine.tensor import Floats, Indices
+from msc_dbscan._partition.cuts import membership
+
+# About the root of the number of slices, so that small groups are not linked to outsiders.
+_NEIGHBOURS_PER_ROOT, _LEAST_NEIGHBOURS, _MOST_NEIGHBOURS = 1.6, 6, 30
+# Above 1, so that a link that several views make outweighs several that one view makes.
+_AGREEMENT_POWER = 1.5
+# From two or three communities to several dozen.
+_RESOLUTIONS = np.geomspace(0.08, 8, 14)
+_POLISHING_STEPS = 20
+
+
+def link(views: Sequence[Floats]) -> tuple[Any, Floats]:
+    """The symmetric graph, whose weights add up to 1, and the distances over all the views."""
+    length = len(views[0])
+    count = round(_NEIGHBOURS_PER_ROOT * sqrt(length))
+    count = min(max(count, _LEAST_NEIGHBOURS), _MOST_NEIGHBOURS, length - 1)
+    graph, total = csr_matrix((length, length)), np.zeros((length, length))
+    for points in views:
+        # Rounded, so that equal distances are equal whatever the order of the arithmetic.
+        squares = np.maximum(squared_distances(points, points), 0.0).round(9)
+        total += squares
+        np.fill_diagonal(squares, np.inf)
+        nearest = np.argpartition(squares, count - 1)[:, :count]
+        beyond = np.sqrt(np.take_along_axis(squares, nearest, axis=1))
+        beyond -= beyond.min(axis=1, keepdims=True)
+        # Each slice has its own scale, so that loose groups hold together as tight ones do.
+        weights = np.exp(-beyond / (0.7 * np.median(beyond, axis=1, keepdims=True) + 1e-6))
+        starts = np.arange(length + 1) * count
+        graph += csr_matrix((weights.ravel() / weights.sum(), nearest.ravel(), starts), graph.shape)
+    graph = (graph + graph.T).power(_AGREEMENT_POWER)
+    return graph / graph.sum(), np.sqrt(total)
+
+
+def communities(graph: Any) -> list[Indices]:
+    """Louvain's at each resolution, from coarse to fine. Some may be the same."""
+    from sknetwork.clustering import Louvain  # Slow to import.
+
+    cuts = (
+        Louvain(resolution, return_probs=False, return_aggregate=False).fit_predict(graph)
+        for resolution in _RESOLUTIONS
+    )
+    return [labels.astype(np.intp) for labels in cuts if 0 < labels.max() < len(labels) / 2]
+
+
+def modularity(graph: Any, labels: Indices) -> float:
+    """The share of the weight that lies within groups, less what chance would put there."""
+    links = _between(graph, labels)
+    return float(np.trace(links) - np.square(links.sum(axis=0)).sum())
+
+
+def merged(graph: Any, labels: Indices, count: int) -> Indices:
+    """Join the two groups that are most linked for their size, until `count` are left."""
+    while labels.max() >= count:
+        links = _between(graph, labels)
+        ties = (links + 1e-12) / np.outer(links.sum(axis=0), links.sum(axis=0))
+        np.fill_diagonal(ties, 0.0)
+        kept, lost = np.unravel_index(ties.argmax(), ties.shape)
+        labels = np.unique(np.where(labels == lost, kept, labels), return_inverse=True)[1]
+    return polished(graph, labels)
+
+
+def polished(graph: Any, labels: Indices) -> Indices:
+    """Move each slice to the group that raises the modularity most, keeping every group."""
+    degrees = np.asarray(graph.sum(axis=1))
+    for _ in range(_POLISHING_STEPS):
+        members = membership(labels)
+        moved = (graph @ members - degrees * (degrees.T @ members - members * degrees)).argmax(
+            axis=1
+        )
+        if np.array_equal(moved, labels) or len(np.unique(moved)) <= labels.max():
+            break
+        labels = moved
+    return labels
+
+
+def _between(graph: Any, labels: Indices) -> Floats:
+    members = membership(labels)
+    return np.asarray(members.T @ (graph @ members))
