@@ -40,7 +40,7 @@ def serve(settings: Settings) -> None:
     """Answer requests until SIGTERM or Ctrl-C. Raises `MSCError` if it cannot start."""
     _prepare_process(settings)
     with _spool(settings) as spool, _bind(settings.host, settings.port) as listening:
-        start_template()
+        start_template(settings)
         # Imported only now, so that the workers load their libraries while this process does.
         from msc_service.api.listener import Listener
         from msc_service.api.schemas import Job
@@ -72,7 +72,7 @@ def work(settings: Settings) -> None:
         _spool(settings) as spool,
         nullcontext() if port is None else _bind(settings.host, port) as listening,
     ):
-        start_template()
+        start_template(settings)
 
         async def run() -> None:
             async with _service(settings, spool, None) as service:

@@ -11,7 +11,7 @@ from msc_dbscan import Result
 from msc_service.api.dependencies import OwnedJob, Owner, Service, SucceededJob
 from msc_service.api.problems import documented
 from msc_service.api.schemas import Job, JobPage, JobQuery, LabelsQuery, PageQuery, SubmittedJob
-from msc_service.api.submission import accept
+from msc_service.api.submission.accepting import accept
 from msc_service.jobs import job as jobs
 from msc_service.jobs.job import ServiceError, Status
 from msc_service.jobs.service import JobService

@@ -265,3 +265,16 @@ def test_several_files_are_stored_as_a_folder_that_no_name_leads_out_of(server):
     listing = "".join(f"{hashlib.sha256(c).hexdigest()}  {n}\n" for n, c in contents.items())
     assert job["input_sha256"] == hashlib.sha256(listing.encode()).hexdigest()
     assert job["filename"] == "study"
+
+
+def test_a_lenient_submission_keeps_its_file_and_the_readers_question(server):
+    four_ways = npy_bytes(np.stack([EXAMPLE, -EXAMPLE]))
+    refusal = server.post(four_ways).json()
+    lenient = {"Prefer": "wait=1, handling=lenient"}
+
+    job = server.http.post("/v1/jobs?wait=60", content=four_ways, headers=lenient).json()
+
+    assert job["error"]["choices"] == refusal["choices"] != []
+    assert server.http.get(f"/v1/jobs/{job['id']}/result").json()["choices"] == refusal["choices"]
+    answered = server.submit(b"", from_job=job["id"], select="0:0")
+    assert finds(server.result(answered), EXAMPLE_BLOCKS)

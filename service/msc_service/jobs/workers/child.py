@@ -24,7 +24,7 @@ from msc_dbscan import MSCError
 from msc_service.jobs.job import UnavailableError
 from msc_service.jobs.store.directory import reporting_full_disk
 from msc_service.jobs.workers.memory import is_lack_of_memory
-from msc_service.jobs.workers.template import WARM_MODULE
+from msc_service.jobs.workers.template import warm_modules
 from msc_service.logs import configure_logging
 from msc_service.settings import Settings
 
@@ -103,7 +103,8 @@ def serve_calls(connection: socket.socket, stderr: socket.socket, settings: Sett
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
     os.dup2(stderr.fileno(), 2)
     configure_logging(settings)
-    import_module(WARM_MODULE)
+    for module in warm_modules(settings):
+        import_module(module)
     _limit_memory(settings.worker_memory_bytes)
     # With every core busy, the web process goes first, so that polls stay quick.
     os.nice(5)

@@ -62,7 +62,9 @@ class WorkerProcess:
             arguments = (their_calls, their_stderr, settings.without_secrets())
             process = CONTEXT.Process(target=child.serve_calls, args=arguments, daemon=True)
             try:
-                await asyncio.get_running_loop().run_in_executor(_STARTER, _start, process)
+                await asyncio.get_running_loop().run_in_executor(
+                    _STARTER, _start, process, settings
+                )
             except BaseException:
                 calls.close()
                 printed.close()
@@ -155,8 +157,8 @@ class WorkerProcess:
         return WorkerLostError(f"The worker process {fate}.")
 
 
-def _start(process: BaseProcess) -> None:
-    start_template()
+def _start(process: BaseProcess, settings: Settings) -> None:
+    start_template(settings)
     process.start()
 
 

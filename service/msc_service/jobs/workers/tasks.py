@@ -3,9 +3,11 @@
 import io
 import tempfile
 import time
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from msc_service.settings import Settings
 _LONG_JOB_CELLS = 30_000_000
 # The share of the progress bar that reading takes, and that saving does.
 _MARGIN = 0.02
+_SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 _SAVE_RETRY_SECONDS = (1, 2, 4, 8, 15)
 
 
@@ -126,7 +129,7 @@ def share_of_cores(shape: tuple[int, ...], concurrent_jobs: int) -> int:
 
 def _save(result: Result, files: JobFiles, scratch: Path) -> None:
     drafts = {files.embeddings: scratch / "embeddings.npz", files.result: scratch / "result.json"}
-    np.savez(drafts[files.embeddings], *(result.embeddings or ()))
+    np.savez(drafts[files.embeddings], **_pack(result.embeddings or ()))
     drafts[files.result].write_text(result.to_json(), encoding="utf-8")
     for key, draft in drafts.items():
         # The job may have taken hours, which a short outage should not throw away.
@@ -144,8 +147,28 @@ def load_result(files: JobFiles) -> Result:
     """A succeeded job's result, with the embeddings that its similarities come from."""
     result = Result.model_validate_json(files.read(files.result))
     with np.load(io.BytesIO(files.read(files.embeddings))) as arrays:
-        embeddings = tuple(arrays[f"arr_{axis}"] for axis in range(3))
+        embeddings = tuple(_unpack(arrays, axis) for axis in range(3))
     return result.model_copy(update={"embeddings": embeddings})
+
+
+def _pack(embeddings: Sequence[Any]) -> dict[str, Any]:
+    """A dense embedding as one array, and a sparse one as the parts of its CSR form."""
+    arrays = {}
+    for axis, embedding in enumerate(embeddings):
+        if isinstance(embedding, np.ndarray):
+            arrays[f"arr_{axis}"] = embedding
+        else:
+            arrays |= {f"{part}_{axis}": getattr(embedding, part) for part in _SPARSE_PARTS}
+    return arrays
+
+
+def _unpack(arrays: Mapping[str, Any], axis: int) -> Any:
+    if f"arr_{axis}" in arrays:
+        return arrays[f"arr_{axis}"]
+    from scipy.sparse import csr_array
+
+    *parts, shape = (arrays[f"{part}_{axis}"] for part in _SPARSE_PARTS)
+    return csr_array(tuple(parts), tuple(shape))
 
 
 def render_labels(files: JobFiles, level: int | None, extra: list[str]) -> str:

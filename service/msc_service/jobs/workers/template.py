@@ -16,12 +16,19 @@ from multiprocessing import forkserver
 from pathlib import Path
 from typing import Any
 
-WARM_MODULE = "msc_service.jobs.workers.warm"
+from msc_service.settings import Settings
+
 _FORKS = sys.platform == "linux"
 CONTEXT: Any = multiprocessing.get_context("forkserver" if _FORKS else "spawn")
 
 
-def start_template() -> None:
+def warm_modules(settings: Settings) -> list[str]:
+    """A replica that only answers requests must not wait for kernels that it never runs."""
+    names = ["warm"] if settings.workers == 0 else ["warm", "warm_kernels"]
+    return [f"{__package__}.{name}" for name in names]
+
+
+def start_template(settings: Settings) -> None:
     """Begin loading what workers need, unless that is done, and return at once."""
     # Or a file such as random.py in the working directory would shadow the real module there.
     os.environ["PYTHONSAFEPATH"] = "1"
@@ -41,5 +48,5 @@ def start_template() -> None:
         folder = tempfile.mkdtemp(prefix="msc-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         multiprocessing.current_process()._config["tempdir"] = folder  # type: ignore[attr-defined]
-    CONTEXT.set_forkserver_preload([WARM_MODULE])
+    CONTEXT.set_forkserver_preload(warm_modules(settings))
     forkserver.ensure_running()

@@ -1,6 +1,5 @@
-"""Importing this module makes a process ready for jobs. Never import it in the web process."""
+"""Importing this module makes a process ready for calls. Never import it in the web process."""
 
-import gc
 import os
 import signal
 
@@ -14,15 +13,8 @@ signal.signal(signal.SIGTERM, signal.SIG_IGN)
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_name] = "1"
 
-import msc_service.analysis  # noqa: E402
-import msc_service.jobs.workers.child  # noqa: E402
 import msc_service.jobs.workers.tasks  # noqa: E402, F401
-from msc_dbscan import warm_up  # noqa: E402
 from msc_service.settings import SECRETS  # noqa: E402
 
 for _name in SECRETS:
     os.environ.pop(f"MSC_{_name.upper()}", None)
-
-warm_up()
-# Collections then skip these objects, so forked workers go on sharing their pages.
-gc.freeze()

@@ -13,7 +13,7 @@ from python_multipart.multipart import parse_options_header
 from starlette.requests import ClientDisconnect
 
 from msc_dbscan import InvalidParameterError
-from msc_service.api.uploads import UploadedFiles
+from msc_service.api.submission.uploads import UploadedFiles
 from msc_service.jobs.job import ServiceError
 from msc_service.jobs.service import JobService
 from msc_service.jobs.store.directory import reporting_full_disk

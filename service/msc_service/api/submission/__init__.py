@@ -1,0 +1,1 @@
+"""From a request to an accepted job: its body, its files, and the checks at the door."""

@@ -1,0 +1,171 @@
+"""Turn a request into an accepted job."""
+
+import asyncio
+import hashlib
+import json
+import re
+import secrets
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from fastapi import Request
+
+from msc_dbscan import InvalidParameterError
+from msc_service import logs
+from msc_service.api.fields import Fields, SubmitOptions
+from msc_service.api.submission.body import Upload, parse_aside, receive
+from msc_service.formats import FormatError, ReadLimits, check_source, check_upload
+from msc_service.jobs.destinations import check_output, check_webhook
+from msc_service.jobs.job import Delivery, Job, ServiceError
+from msc_service.jobs.service import JobService
+from msc_service.jobs.store.storage import Folder
+from msc_service.settings import Settings
+
+_LENIENT = re.compile(r'\bhandling\s*=\s*"?lenient\b', re.IGNORECASE)
+
+
+async def accept(
+    request: Request, service: JobService, owner: str, key: str | None
+) -> tuple[Job, float]:
+    """Return the job that the request makes or repeats, and how long it wants to wait for it."""
+    fields = Fields(request.query_params.multi_items())
+    # A repeat adds nothing to the queue, and its client must learn of its job even when it is full.
+    stored = await service.store.get_by_key(owner, key) if key is not None else None
+    async with (
+        nullcontext() if stored else service.place_in_queue(owner),
+        service.backing.spool.scratch() as scratch,
+    ):
+        upload = await receive(request, service, scratch / "input", fields)
+        job = _describe(fields, upload, owner, key)
+        if stored is None:
+            await asyncio.to_thread(_check_destinations, job, service.settings)
+            complete, tensor = await _resolve_input(job, fields, upload, service)
+            await _look_at_input(complete, tensor, service, is_lenient=_prefers_leniency(request))
+            stored = await service.submit(
+                complete, tensor.path if isinstance(tensor, Upload) else tensor
+            )
+    if stored.fingerprint != job.fingerprint:
+        raise ServiceError(
+            "This Idempotency-Key was used for a different request. Use a new key for each job.",
+            code="idempotency_key_reused",
+        )
+    return stored, fields.submit_options().wait
+
+
+def _describe(fields: Fields, upload: Upload | None, owner: str, key: str | None) -> Job:
+    """The job as the request gives it."""
+    options = fields.submit_options()
+    inputs = {
+        "a tensor": upload,
+        "source": options.source,
+        "from_job": options.from_job,
+        "input_of": options.input_of,
+    }
+    given = [name for name, value in inputs.items() if value is not None]
+    if not given:
+        raise ServiceError(
+            "The request holds no tensor. Send a file (as the body, or as the form field 'file'), "
+            "JSON with 'tensor', or one of 'source', 'from_job' and 'input_of'.",
+            code="no_tensor",
+        )
+    if len(given) > 1:
+        raise InvalidParameterError(f"The request has {' and '.join(given)}. Give only one.")
+    job = Job(
+        id=secrets.token_hex(16),
+        owner=owner,
+        parameters=fields.parameters(),
+        read_options=fields.read_options(),
+        filename=options.filename or (upload.filename if upload else None),
+        source=options.source,
+        from_job=options.from_job or options.input_of,
+        input_sha256=upload.digest if upload else None,
+        metadata=options.metadata,
+        traceparent=logs.traceparent.get(),
+        output=options.output,
+        webhook=options.webhook,
+        webhook_status=Delivery.PENDING if options.webhook else None,
+        idempotency_key=key,
+    )
+    return job if key is None else replace(job, fingerprint=_fingerprint(job, options))
+
+
+def _fingerprint(job: Job, options: SubmitOptions) -> str:
+    """A hash of what was asked, whatever the form's boundary or the order of its fields."""
+    meaning = [
+        # Without defaults, so that a release which adds a parameter still knows a repeat.
+        job.parameters.model_dump(mode="json", exclude_defaults=True),
+        job.read_options.model_dump(mode="json", exclude_defaults=True),
+        job.source,
+        options.from_job,
+        job.input_sha256,
+    ]
+    later = options.model_dump(
+        include={"input_of", "metadata", "output", "webhook"}, exclude_defaults=True
+    )
+    if later:
+        meaning.append(later)
+    return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
+
+
+def _check_destinations(job: Job, settings: Settings) -> None:
+    if job.webhook is not None:
+        check_webhook(job.webhook, settings.webhook_roots)
+    if job.output is not None:
+        check_output(job.output, settings.output_roots)
+
+
+async def _resolve_input(
+    job: Job, fields: Fields, upload: Upload | None, service: JobService
+) -> tuple[Job, Upload | Job | None]:
+    """Complete the job from an earlier one, and say where its tensor is: None for a source."""
+    earlier = None
+    if job.from_job is not None:
+        earlier = await service.get(job.owner, job.from_job)
+        inherited = earlier.read_options if fields.submit_options().from_job else None
+        job = replace(
+            job,
+            read_options=fields.read_options(inherited),
+            filename=job.filename or earlier.filename,
+            source=earlier.source,
+            input_sha256=earlier.input_sha256,
+        )
+    return job, None if job.source is not None else upload or earlier
+
+
+def _prefers_leniency(request: Request) -> bool:
+    """RFC 7240. The page asks for it, so that a question can be answered with no second upload."""
+    return _LENIENT.search(",".join(request.headers.getlist("prefer"))) is not None
+
+
+async def _look_at_input(
+    job: Job, tensor: Upload | Job | None, service: JobService, *, is_lenient: bool
+) -> None:
+    """Refuse what a cheap look shows to be wrong."""
+    check = partial(_check_file, job, service.settings.read_limits, is_lenient=is_lenient)
+    if job.source is not None:
+        await asyncio.to_thread(check_source, job.source, service.settings.source_roots)
+    elif isinstance(tensor, Upload):
+        look = partial(check, tensor.path, is_json=tensor.json_bytes > 0)
+        await parse_aside(service, tensor.json_bytes, look)
+    # A look into a bucket is not cheap, so there the worker finds what is wrong.
+    elif tensor is not None and isinstance(storage := service.backing.storage, Folder):
+        async with service.using_files(tensor):
+            await asyncio.to_thread(check, storage.root / service.files(tensor).input)
+
+
+def _check_file(
+    job: Job, limits: ReadLimits, path: Path, *, is_lenient: bool, is_json: bool = False
+) -> None:
+    options = job.read_options
+    if is_json and options.format is None:
+        # So that broken JSON is reported as such, not as a file of an unknown format.
+        options = options.model_copy(update={"format": "json"})
+    try:
+        if path.is_file():
+            check_upload(path, name=job.filename, options=options, limits=limits)
+    except FormatError as error:
+        other_options_may_help = error.choices or error.code == "invalid_tensor"
+        if not (is_lenient and other_options_may_help):
+            raise
