@@ -120,6 +120,9 @@ class Server:
     def start(self, *, until: str = "/readyz") -> Self:
         """Start the process, and wait until the route `until` answers 200."""
         self.launch()
+        return self.wait_until_up(until)
+
+    def wait_until_up(self, until: str = "/readyz") -> Self:
         try:
             eventually(lambda: self._answers(until), PATIENCE_SECONDS)
         except BaseException:

@@ -119,10 +119,8 @@ class DataDirectory:
         )
 
     def _prepare(self) -> None:
-        if self._read_format() < FORMAT_VERSION:
-            draft = self._format.with_suffix(".new")
-            draft.write_text(f"{FORMAT_VERSION}\n")
-            publish(draft, self._format)
+        if not self._read_format():
+            self.record_format()
         elif not self.database.exists() and self._jobs.exists() and any(self._jobs.iterdir()):
             # With a new, empty database, every job's files would be swept away as orphans.
             raise self.unusable(f"it holds jobs, but {self.database.name} is missing")
@@ -131,6 +129,14 @@ class DataDirectory:
         shutil.rmtree(self._spool, ignore_errors=True)
         self._spool.mkdir(exist_ok=True)
         self._jobs.mkdir(exist_ok=True)
+
+    def record_format(self) -> None:
+        """Keep older releases out. Not before a migration has worked, so that one can go back."""
+        with self._explaining():
+            if self._read_format() < FORMAT_VERSION:
+                draft = self._format.with_suffix(".new")
+                draft.write_text(f"{FORMAT_VERSION}\n")
+                publish(draft, self._format)
 
     def _read_format(self) -> int:
         if not self._format.exists():

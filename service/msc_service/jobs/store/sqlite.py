@@ -47,6 +47,7 @@ class Sqlite(Database):
             self._reader, self._writer = self._engine.connect(), self._engine.connect()
             with self._transaction():
                 migrate(self._writer)
+                directory.record_format()
         except DatabaseError as error:
             raise directory.unusable(f"{directory.database.name}: {error.orig}") from None
         self._writing_thread = ThreadPoolExecutor(1, thread_name_prefix="store")

@@ -1,0 +1,180 @@
+"""What pipelines expect of one service: webhooks, outputs, traces, and quick cheap answers."""
+
+import csv
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import pyarrow.parquet as pq
+import pytest
+
+from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, problem, worker_of
+from tests.support.peer import Peer
+from tests.support.server import Server, eventually, npy_bytes
+
+TRACE = "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01"
+
+
+@pytest.fixture(scope="module")
+def peer():
+    with Peer() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path = tmp_path_factory.mktemp("pipelines")
+    for name in ("out", "tmp"):
+        (path / name).mkdir()
+    return path
+
+
+@pytest.fixture(scope="module")
+def server(peer, folder):
+    env = {"TMPDIR": str(folder / "tmp")}
+    with Server(folder, env=env, workers=1, output_roots=folder / "out", **peer.settings) as it:
+        yield it
+        assert "Traceback" not in it.log()
+
+
+def _webhook(server, job_id, status):
+    return eventually(
+        lambda: (state := server.job(job_id)["webhook"])["status"] == status and state
+    )
+
+
+def test_a_webhook_is_signed_and_carries_the_job_and_its_trace(server, peer):
+    body = {"tensor": EXAMPLE.tolist(), "webhook": f"{peer.url}/hooks/a", "metadata": {"é": 1}}
+    job_id = server.http.post("/v1/jobs", json=body, headers={"traceparent": TRACE}).json()["id"]
+
+    state = _webhook(server, job_id, "delivered")
+
+    (post,) = peer.posts_of(job_id)
+    event, job = post.verified(), server.job(job_id)
+    assert (event["type"], event["timestamp"]) == ("job.succeeded", job["finished_at"])
+    assert event["data"] | {"webhook": state} == job
+    assert (job["metadata"], state["attempts"], state["next_attempt_at"]) == ({"é": 1}, 1, None)
+    assert post.headers["traceparent"] == TRACE
+    traced = {e["message"] for e in server.events(job_id) if e.get("trace_id") == TRACE[3:35]}
+    assert traced == {"Job queued", "Request", "Job started", "Job succeeded", "Webhook delivered"}
+
+
+def test_a_malformed_trace_is_dropped_and_a_failure_is_announced_too(server, peer):
+    request = {"content": npy_bytes(EXAMPLE * float("inf")), "headers": {"traceparent": "00-x"}}
+    job = server.http.post(f"/v1/jobs?webhook={peer.url}/hooks/b", **request).json()
+
+    (post,) = eventually(lambda: peer.posts_of(job["id"]))
+
+    assert post.verified()["data"]["error"]["code"] == "invalid_tensor"
+    assert "traceparent" not in post.headers
+
+
+def test_a_redirect_is_not_followed_and_the_retry_outlives_a_kill(server, peer):
+    peer.statuses["/hooks/c"] = [307] * 9
+    job_id = server.submit(EXAMPLE, webhook=f"{peer.url}/hooks/c")
+    assert "307" in eventually(lambda: server.job(job_id)["webhook"]["last_error"])
+
+    server.kill()
+    peer.statuses.clear()
+    server.start()
+
+    assert _webhook(server, job_id, "delivered")["last_error"] is None
+    posts = peer.posts_of(job_id)
+    assert len(posts) > 1
+    assert len({(p.path, p.headers["webhook-id"], p.verified()["type"]) for p in posts}) == 1
+
+
+def test_a_silent_receiver_delays_no_other_and_410_ends_the_attempts(server, peer):
+    peer.statuses |= {"/hooks/silent": [None], "/hooks/gone": [410]}
+    silent = server.submit(EXAMPLE, webhook=f"{peer.url}/hooks/silent")
+    gone = server.submit(EXAMPLE, webhook=f"{peer.url}/hooks/gone")
+
+    state = _webhook(server, gone, "failed")
+
+    assert (state["attempts"], state["next_attempt_at"]) == (1, None)
+    assert server.job(silent)["webhook"]["status"] == "pending"
+
+
+@pytest.mark.parametrize(
+    "path", ["/hooks-x", "/hooks/../x", "/hooks/%2e%2e/x", "/hooks?a", "0/hooks"]
+)
+def test_a_webhook_outside_the_roots_is_refused(server, peer, path):
+    problem(server.post(EXAMPLE, webhook=peer.url + path), 403, "webhook_not_allowed")
+
+
+def test_the_output_is_there_when_the_job_succeeds_with_the_result_last(server, folder):
+    out = folder / "out" / "run" / "7"
+    names = ["=1+1", *(f"gene {i}" for i in range(1, 30))]
+    body = {"tensor": EXAMPLE.tolist(), "slice_names": [names, None, None], "wait": 100}
+
+    for _ in range(2):
+        job = server.http.post("/v1/jobs", json=body | {"output": out.as_uri()}).json()
+
+        assert job["status"] == "succeeded"
+        for name, route in {"result.json": "result", "labels.csv": "labels.csv"}.items():
+            served = server.http.get(f"/v1/jobs/{job['id']}/{route}")
+            assert (out / name).read_bytes() == served.content
+    written = {path.name: path.stat().st_mtime_ns for path in out.iterdir()}
+    assert len(written) == 3
+    assert written["result.json"] == max(written.values())
+    table = pq.read_table(out / "labels.parquet").to_pydict()
+    rows = list(csv.DictReader((out / "labels.csv").read_text().splitlines()))
+    for column in ("axis", "index", "cluster"):
+        assert table[column] == [int(row[column]) for row in rows]
+    assert table["name"] == [*names, *[None] * (len(rows) - 30)]
+
+
+def test_an_output_that_cannot_be_written_fails_the_job_and_leaves_no_result(server, folder):
+    (out := folder / "out" / "blocked" / "labels.parquet").mkdir(parents=True)
+    (out.parent / "result.json").write_text("of an earlier job")
+
+    job = server.post(EXAMPLE, output=str(out.parent), wait=100).json()
+
+    assert job["error"]["code"] == "output_unwritable"
+    assert {path.name for path in out.parent.iterdir()} == {"labels.csv", "labels.parquet"}
+
+
+def test_an_output_cannot_lead_out_of_the_roots_even_by_a_later_link(server, peer, folder):
+    source, link = peer.source(npy_bytes(EXAMPLE)), folder / "out" / "link"
+    job_id = server.submit(b"", source=source.url, output=str(link))
+    link.symlink_to(folder / "tmp")
+    source.released.set()
+
+    assert server.wait(job_id)["error"]["code"] == "output_not_allowed"
+    for path in (link / "x", folder / "out-x", folder / "out" / ".." / "data"):
+        problem(server.post(EXAMPLE, output=str(path)), 403, "output_not_allowed")
+
+
+def test_nothing_cheap_waits_behind_slow_plots(server, peer):
+    source = peer.source(npy_bytes(EXAMPLE))
+    source.released.set()
+    slow = [server.post(b"", source=source.url, wait=100).json()["id"] for _ in range(4)]
+    source.released.clear()
+    source.asked.clear()
+
+    with ThreadPoolExecutor(len(slow)) as threads:
+        try:
+            plots = threads.map(
+                server.http.get, (f"/v1/jobs/{i}/plots/triclusters.png" for i in slow)
+            )
+            assert source.asked.wait(100)
+            quick = server.http.post("/v1/jobs?wait=100", json={"tensor": EXAMPLE.tolist()}).json()
+            for route in ("labels.csv", "similarity/0.npy", "plots/marginals.svg?level=0"):
+                for job_id in (slow[0], quick["id"]):
+                    assert server.http.get(f"/v1/jobs/{job_id}/{route}").is_success
+            for job_id in slow:
+                server.http.delete(f"/v1/jobs/{job_id}")
+        finally:
+            source.released.set()
+
+    assert [plot.status_code for plot in plots] == [404] * len(slow)
+    assert not [job_id for job_id in slow if (server.jobs_dir / job_id).exists()]
+
+
+def test_workers_are_replaced_after_the_temporary_folder_is_cleaned(server, folder):
+    worker = worker_of(server, server.post(EXAMPLE, wait=100).json()["id"])
+    for path in (folder / "tmp").iterdir():
+        shutil.rmtree(path)
+
+    worker.kill()
+
+    assert finds(server.result(server.submit(EXAMPLE)), EXAMPLE_BLOCKS)

@@ -1,0 +1,53 @@
+"""Replicas and workers on one PostgreSQL database and one storage, all on loopback."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from moto.server import ThreadedMotoServer
+
+from tests.support.postgres import free_port
+from tests.support.s3 import S3
+from tests.support.server import Server
+
+
+class StoppableS3(S3):
+    """It keeps its objects while it is stopped."""
+
+    def __init__(self) -> None:
+        self._port = free_port()
+        super().__init__(f"http://127.0.0.1:{self._port}")
+        self.start()
+
+    def start(self) -> None:
+        self._server = ThreadedMotoServer("127.0.0.1", self._port, verbose=False)
+        self._server.start()
+
+    def close(self) -> None:
+        self._server.stop()
+
+    def keys(self, url: str) -> set[str]:
+        """Those under a prefix, without it."""
+        bucket, _, prefix = f"{url}/".removeprefix("s3://").partition("/")
+        pages = self.client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
+        found = (item["Key"] for page in pages for item in page.get("Contents", ()))
+        return {key.removeprefix(prefix) for key in found}
+
+
+@contextmanager
+def fleet(
+    directory: Path, env: Mapping[str, str], *, workers: int = 2, **settings: object
+) -> Iterator[tuple[Sequence[Server], Sequence[Server]]]:
+    """Two replicas that only answer, and `workers` that only compute. All start at once."""
+    replicas = [Server(directory / f"replica-{n}", env=env, workers=0, **settings) for n in (0, 1)]
+    computers = [
+        Server(directory / f"worker-{n}", env=env, command="worker", workers=1, **settings)
+        for n in range(workers)
+    ]
+    with ExitStack() as stack:
+        for member in (*replicas, *computers):
+            member.launch()
+            stack.enter_context(closing(member))
+        for member in (*replicas, *computers):
+            member.wait_until_up()
+        yield replicas, computers
