@@ -64,7 +64,7 @@ def test_a_malformed_trace_is_dropped_and_a_failure_is_announced_too(server, pee
 
     (post,) = eventually(lambda: peer.posts_of(job["id"]))
 
-    assert post.verified()["data"]["error"]["code"] == "invalid_tensor"
+    assert post.verified()["data"]["error"]["code"] == "infinite_values"
     assert "traceparent" not in post.headers
 
 
