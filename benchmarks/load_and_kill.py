@@ -2,6 +2,8 @@
 
 python -m benchmarks.load_and_kill [--jobs 2000] [--clients 32] [--kills 20]
 
+benchmarks.load_replicas puts the same load on replicas.
+
 Exits with 1 if a job is lost, made twice, or answered differently from the library.
 """
 
@@ -11,9 +13,10 @@ import random
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -41,11 +44,14 @@ def make_cases(count: int = 50) -> list[Case]:
 class Load:
     """Clients that each submit a job, wait for it and check its result, until none is left."""
 
-    def __init__(self, server: Server, cases: list[Case], jobs: int) -> None:
-        self._server, self._cases = server, cases
+    def __init__(self, servers: Sequence[Server], cases: list[Case], jobs: int) -> None:
+        self._urls, self._cases = [server.url for server in servers], cases
         self._numbers = iter(range(jobs))
         self._clients: list[Future[None]] = []
         self.jobs = jobs
+        self.allowed = jobs
+        """Later jobs are held back, so that the load cannot end before the faults do."""
+        self.parameters: dict[str, str] = {}
         self.seconds = 0.0
         self.accepted: list[str] = []
         self.outcomes: list[str] = []
@@ -55,7 +61,10 @@ class Load:
         started = time.perf_counter()
         with ThreadPoolExecutor(clients) as threads:
             self._clients = [threads.submit(self._run_client) for _ in range(clients)]
-            yield
+            try:
+                yield
+            finally:
+                self.allowed = self.jobs
         self.seconds = time.perf_counter() - started
         for client in self._clients:
             client.result()
@@ -67,31 +76,37 @@ class Load:
     def _run_client(self) -> None:
         # Plain HTTP on loopback: loading certificates for every client would only burn time.
         options = {"timeout": 90, "trust_env": False, "verify": False}
-        with httpx.Client(base_url=self._server.url, **options) as http:
+        with httpx.Client(**options) as http:
             for number in self._numbers:
+                while number >= self.allowed:
+                    time.sleep(0.05)
                 self.outcomes.append(self._run_job(http, number))
 
     def _run_job(self, http: httpx.Client, number: int) -> str:
         body, labels = self._cases[number % len(self._cases)]
-        key = {"Idempotency-Key": str(number)}
-        job = _insist(http, "POST", "/v1/jobs", content=body, headers=key).raise_for_status().json()
+        request = {"headers": {"Idempotency-Key": str(number)}, "params": self.parameters}
+        ask = partial(_insist, http, self._urls)
+        job = ask("POST", "/v1/jobs", content=body, **request).raise_for_status().json()
         self.accepted.append(job["id"])
-        answer = _insist(http, "GET", f"/v1/jobs/{job['id']}?wait=60")
+        answer = ask("GET", f"/v1/jobs/{job['id']}?wait=80")
         if answer.status_code != 200 or answer.json()["status"] != "succeeded":
             return "lost"
-        result = _insist(http, "GET", f"/v1/jobs/{job['id']}/result").json()
+        result = ask("GET", f"/v1/jobs/{job['id']}/result").json()
         return "right" if [mode["labels"] for mode in result["modes"]] == labels else "wrong"
 
 
-def _insist(http: httpx.Client, method: str, path: str, **options: Any) -> httpx.Response:
+def _insist(
+    http: httpx.Client, urls: list[str], method: str, path: str, **options: Any
+) -> httpx.Response:
+    """Ask any replica, as a load balancer would, and again after a 503 or no answer."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
-        try:
-            return http.request(method, path, **options)
-        except httpx.TransportError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.2)
+        with suppress(httpx.TransportError):
+            answer = http.request(method, random.choice(urls) + path, **options)
+            if answer.status_code != httpx.codes.SERVICE_UNAVAILABLE:
+                return answer
+        assert time.monotonic() < deadline, f"{method} {path} was never answered"
+        time.sleep(0.2)
 
 
 def strike(server: Server, number: int, chance: random.Random) -> None:
@@ -160,7 +175,7 @@ def run_with_kills(server: Server, load: Load, clients: int, kills: int) -> None
 def report(server: Server, load: Load) -> bool:
     tally = {name: load.outcomes.count(name) for name in ("right", "wrong", "lost")}
     tally["made twice"] = len(list(server.data_dir.glob("jobs/*"))) - len(set(load.accepted))
-    tally["temporary files"] = len(list(server.data_dir.glob("spool/*")))
+    tally["temporary files"] = len(server.spooled())
     counts = ", ".join(f"{name} {count}" for name, count in tally.items())
     print(f"  {load.jobs / load.seconds:.0f} jobs/s; {counts}")
     return tally.pop("right") == load.jobs and not any(tally.values())
@@ -177,7 +192,7 @@ def main() -> int:
     for kills in sorted({0, options.kills}):
         with tempfile.TemporaryDirectory() as path, Server(Path(path), workers="") as server:
             print(f"{options.jobs} jobs of 30³, {options.clients} clients, {kills} kills")
-            load = Load(server, cases, options.jobs)
+            load = Load([server], cases, options.jobs)
             if kills:
                 run_with_kills(server, load, options.clients, kills)
             else:

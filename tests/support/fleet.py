@@ -1,5 +1,6 @@
 """Replicas and workers on one PostgreSQL database and one storage, all on loopback."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -15,6 +16,7 @@ class StoppableS3(S3):
     """It keeps its objects while it is stopped."""
 
     def __init__(self) -> None:
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
         self._port = free_port()
         super().__init__(f"http://127.0.0.1:{self._port}")
         self.start()

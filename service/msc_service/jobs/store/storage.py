@@ -22,10 +22,14 @@ from msc_service.jobs.job import ServiceError, unavailable
 from msc_service.jobs.store.directory import publish, reporting_full_disk, sync
 
 # An outage should show in seconds. By default, s3fs and botocore each try five times.
-_S3_OPTIONS = {"config_kwargs": {"connect_timeout": 3, "retries": {"total_max_attempts": 1}}}
+_S3_OPTIONS = {
+    "config_kwargs": {"connect_timeout": 3, "retries": {"total_max_attempts": 1}},
+    # Or every read would first ask for the size.
+    "max_concurrency": 1,
+}
 _S3_TRIES = 3
 # The default would hold 500 MB of an upload in the web process.
-_S3_UPLOAD = {"chunksize": 2**24, "max_concurrency": 2}
+_S3_TRANSFER = {"chunksize": 2**24, "max_concurrency": 3}
 
 
 class Storage(ABC):
@@ -183,9 +187,8 @@ class Bucket(Storage):
 
     def put(self, path: Path, key: str, *, keep: bool = False) -> None:
         with self._opening(key) as (filesystem, target):
-            options = _S3_UPLOAD if self._is_s3 else {}
             for file, name in _files(path):
-                filesystem.put_file(str(file), str(target / name), **options)
+                filesystem.put_file(str(file), str(target / name), **self._transfer)
 
     def read(self, key: str) -> bytes:
         with self._opening(key) as (filesystem, path):
@@ -193,10 +196,18 @@ class Bucket(Storage):
 
     def fetch(self, key: str, scratch: Path) -> Path:
         with self._opening(key) as (filesystem, path):
+            scratch.mkdir(exist_ok=True)
+            copy = scratch / path.name
+            # Mostly it is one file, which needs no listing.
+            with suppress(FileNotFoundError):
+                filesystem.get_file(str(path), str(copy), **self._transfer)
+                if copy.is_file():
+                    return copy
+            _remove(copy)
             for name in _members(filesystem, path):
-                (copy := scratch / path.name / name).parent.mkdir(parents=True, exist_ok=True)
-                filesystem.get_file(str(path / name), str(copy))
-            return scratch / path.name
+                (copy / name).parent.mkdir(parents=True, exist_ok=True)
+                filesystem.get_file(str(path / name), str(copy / name), **self._transfer)
+            return copy
 
     def copy(self, key: str, new_key: str) -> None:
         with self._opening(key) as (filesystem, path), self._opening(new_key) as (_, target):
@@ -228,6 +239,10 @@ class Bucket(Storage):
     @property
     def _is_s3(self) -> bool:
         return self.url.lower().startswith(("s3://", "s3a://"))
+
+    @property
+    def _transfer(self) -> dict[str, int]:
+        return _S3_TRANSFER if self._is_s3 else {}
 
     @contextmanager
     def _opening(self, key: str) -> Iterator[tuple[Any, PurePosixPath]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from msc_dbscan import MSCError, Result
 from msc_service.formats.labels import labels_csv
 from msc_service.jobs.destinations import check_output
-from msc_service.jobs.job import ServiceError
+from msc_service.jobs.job import ServiceError, UnavailableError
 from msc_service.jobs.store.files import JobFiles
 from msc_service.jobs.store.storage import Folder, Storage, open_storage
 
@@ -31,7 +31,7 @@ def write_output(files: JobFiles, url: str, roots: Sequence[str], scratch: Path)
             _deliver(drafts, target)
             break
         except (MSCError, FileNotFoundError) as error:
-            cause = error.__cause__ or error
+            cause = (error.__cause__ if isinstance(error, UnavailableError) else None) or error
             is_lasting = isinstance(cause, PermissionError | FileNotFoundError | MSCError)
             if pause is None or is_lasting or isinstance(target, Folder):
                 raise _unwritable(cause) from None

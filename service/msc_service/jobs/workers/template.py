@@ -23,9 +23,13 @@ CONTEXT: Any = multiprocessing.get_context("forkserver" if _FORKS else "spawn")
 
 
 def warm_modules(settings: Settings) -> list[str]:
-    """A replica that only answers requests must not wait for kernels that it never runs."""
-    names = ["warm"] if settings.workers == 0 else ["warm", "warm_kernels"]
-    return [f"{__package__}.{name}" for name in names]
+    names = [f"{__package__}.warm"]
+    if (settings.storage_url or "").startswith("s3://"):
+        names.append("s3fs")
+    # A replica that only answers requests must not wait for kernels that it never runs.
+    if settings.workers != 0:
+        names.append(f"{__package__}.warm_kernels")
+    return names
 
 
 def start_template(settings: Settings) -> None:
