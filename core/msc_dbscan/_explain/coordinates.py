@@ -6,7 +6,7 @@ from msc_dbscan._engine.tensor import Floats, Indices
 from msc_dbscan._result import Result
 
 _DIMENSIONS = 32
-_LANDMARKS = 64
+_LANDMARKS = 48
 _MOST_LANDMARKS = 1024
 _ROWS_AT_ONCE = 4096
 # Directions with less than this share of the largest variance are rounding.
@@ -15,6 +15,8 @@ _NEGLIGIBLE = 1e-10
 
 def stratified(labels: Indices, total: int, least: int) -> Indices:
     """About `total` slices, ascending: equally many of each label, as far as it has them."""
+    if len(labels) <= total:
+        return np.arange(len(labels))
     order = np.random.default_rng(0).permutation(len(labels))
     order = order[np.argsort(labels[order], kind="stable")]
     turns = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])

@@ -148,7 +148,9 @@ def _tile_tables(
     tile: Tile, spans: Spans, members: Sequence[Any], has_missing: bool, unit: float
 ) -> dict[tuple[int, int, int], Any]:
     """What the tile adds to each layer of each table. Missing cells come off the counts."""
-    values = as_floats(values_of(tile))
+    values = values_of(tile)
+    is_single = values.dtype == np.float32 and values.flags.aligned and values.ndim == 3
+    values = np.ascontiguousarray(values) if is_single and unit == 1 else as_floats(values)
     if unit != 1:
         values = values / unit
     layers = {}
@@ -180,7 +182,7 @@ def _planes(tile: Tile, values: Floats) -> list[list[Any]]:
     return [[plane[power] for plane in planes] for power in range(2)]
 
 
-@kernel((reads("float64", 3), *(writes("float64", 3),) * 3))
+@kernel(*((reads(dtype, 3), *(writes("float64", 3),) * 3) for dtype in ("float32", "float64")))
 def _add_planes(tile: Floats, by_ij: Floats, by_ik: Floats, by_jk: Floats) -> None:
     rows, columns, depth = tile.shape
     for j in range(columns):
@@ -189,7 +191,7 @@ def _add_planes(tile: Floats, by_ij: Floats, by_ik: Floats, by_jk: Floats) -> No
             fibre, ik_sums, ik_squares = tile[i, j], by_ik[0, i], by_ik[1, i]
             total = squares = 0.0
             for k in range(depth):
-                value = fibre[k]
+                value = np.float64(fibre[k])
                 total += value
                 squares += value * value
                 ik_sums[k] += value

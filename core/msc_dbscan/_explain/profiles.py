@@ -10,7 +10,7 @@ from msc_dbscan._engine.tensor import Floats, Indices, other_axes
 from msc_dbscan._explain.moments import Moments, Tables
 from msc_dbscan._result import Contrast, Profile
 
-TOP = 8
+_TOP = 8
 _LARGEST_EFFECT = 100.0
 # Standard errors that a difference must have, beyond what the luckiest of m slices gets by chance.
 _MARGIN = 1.0
@@ -71,7 +71,8 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scal
     shown = np.arange(len(at))
     if len(at) > points:
         shown = np.union1d(ranking[: points // 2], evenly(shown, points // 2))
-    unit = inside.unit
+    unit, top = inside.unit, ranking[: _TOP * has_rest]
+    measures = unit * np.array([mean, rest, spread, rest_spread]).T[top]
     return Profile(
         axis=axis,
         indices=at[shown],
@@ -79,15 +80,10 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scal
         rest=_shortened(unit * rest[shown]) if has_rest else None,
         differs_in="spread" if by_spread else "mean",
         top=[
-            Contrast(
-                index=at[each],
-                mean=unit * mean[each],
-                rest=unit * rest[each],
-                spread=unit * spread[each],
-                rest_spread=unit * rest_spread[each],
-                effect=effects[each],
+            Contrast(index=index, mean=a, rest=b, spread=c, rest_spread=d, effect=effect)
+            for index, (a, b, c, d), effect in zip(
+                at[top].tolist(), measures.tolist(), effects[top].tolist(), strict=True
             )
-            for each in ranking[: TOP * has_rest]
         ],
         n_apart=int(apart.sum()),
         stretch=_stretch(at, scores, int(ranking[0])) if apart.any() else None,

@@ -96,7 +96,7 @@ def members(group: Cluster, width: int) -> str:
 
 def tricluster_rows(result: Result, most: int) -> list[tuple[str, ...]]:
     """A table of the strongest triclusters, under its heading."""
-    return [
+    rows = [
         ("", "size", "clusters", "mean", "strength", "p-value", "signs"),
         *(
             (
@@ -111,6 +111,8 @@ def tricluster_rows(result: Result, most: int) -> list[tuple[str, ...]]:
             for number, block in enumerate(result.triclusters[:most])
         ),
     ]
+    # Results of 0.1.0 have no loadings.
+    return rows if rows[-1][-1] else [row[:-1] for row in rows]
 
 
 def _clusters_holding(mode: Mode, indices: list[int]) -> str:
