@@ -8,7 +8,7 @@ import numpy as np
 
 from msc_dbscan._engine.algebra import slice_sums, with_constant
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor
-from msc_dbscan._engine.tiles import Tile, project_tile, tile_sums, values_of, with_values
+from msc_dbscan._engine.tiles import Tile, contract_tile, project_tile, values_of, with_values
 from msc_dbscan._partition.components import energies, noise_edge, principal_components
 from msc_dbscan._partition.unfoldings import Unfolding
 
@@ -35,19 +35,57 @@ class Denoised:
     def rank(self) -> int:
         return int(self.points.shape[1])
 
+    @property
+    def information(self) -> float:
+        """How much the coordinates tell about a slice, as a normal channel would."""
+        noise = max(self.variance * float(self.loudness.mean()), 1e-100) if self.rank else 1.0
+        return float(
+            np.log(
+                np.maximum(energies(self.points.T) / max(len(self.points), 1) / noise, 1.0)
+            ).sum()
+        )
+
     def of(self, slices: Indices) -> "Denoised":
         return replace(self, points=self.points[slices], loudness=self.loudness[slices])
 
 
+def denoise(tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int) -> list[Denoised]:
+    """Project each slice on the other axes' leading directions, as a Tucker model does.
+
+    That sheds most of the noise, but loses whatever is not of low rank there, so whole slices are
+    kept where they tell more. Signal can grow in spare directions, and so can noise: what comes of
+    them must exceed what a fit to noise alone reaches. The last passes have none.
+    """
+    slices = [each.slices for each in unfoldings]
+    found = whole = [of_whole_slices(each, np.ones(len(each.slices))) for each in unfoldings]
+    directions = [each.components for each in unfoldings]
+    fitted_noise = (sum(map(sqrt, tensor.shape)) + 3.0) ** 2
+    for sweep in range(passes if all(map(len, slices)) else 0):
+        spare = _SPARE_DIRECTIONS if 2 * sweep < passes else 0
+        counts = [min(each.rank, _MOST_DIRECTIONS) + spare for each in found]
+        leading = [each[:, :count] for each, count in zip(directions, counts, strict=True)]
+        found = _project(tensor, slices, leading, [each.loudness for each in found])
+        if sweep < 2:
+            # By then the slices' loudness has settled.
+            whole = list(map(of_whole_slices, unfoldings, [each.loudness for each in found]))
+        for axis, projected in enumerate(found):
+            (rows, columns), variance = projected.points.shape, projected.variance
+            directions[axis], squares = _evened(projected.points, projected.loudness)
+            above = int(np.sum(squares > variance * noise_edge(rows, columns) ** 2))
+            sure = int(np.sum(squares > variance * fitted_noise)) if spare else above
+            rank = min(above, max(sure, whole[axis].rank))
+            points = _corrected(directions[axis][:, :rank], squares[:rank], columns, variance)
+            found[axis] = replace(projected, points=points)
+    return [max(pair, key=lambda each: each.information) for pair in zip(found, whole, strict=True)]
+
+
 def of_whole_slices(unfolding: Unfolding, loudness: Floats) -> Denoised:
     """From the unfolding's principal components, with the noise measured on the rest."""
-    matrix, components = unfolding.matrix, unfolding.components
-    rows, columns = matrix.shape[0], unfolding.columns
+    components, rows, columns = unfolding.components, len(unfolding.slices), unfolding.columns
     if rows < 3 or not columns:
         return Denoised(components[:, :0], 0.0, 0.0, loudness)
-    unseen = np.maximum(energies(matrix) - energies(components), 0.0)
     evened, squares = _evened(components, loudness)
-    total = float(squares.sum() + (unseen / loudness).sum())
+    total = float(squares.sum() + (unfolding.unseen / loudness).sum())
     rank = 1
     while True:
         freedom = (rows - 1 - rank) * (columns - rank)
@@ -58,39 +96,6 @@ def of_whole_slices(unfolding: Unfolding, loudness: Floats) -> Denoised:
             points = _corrected(evened[:, :found], squares[:found], columns, variance)
             return Denoised(points, variance, freedom, loudness)
         rank = found
-
-
-def of_projected_slices(
-    tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int
-) -> list[Denoised]:
-    """Project each slice on the other axes' leading directions, as a Tucker model does.
-
-    That sheds most of the noise. Signal can grow in spare directions, and so can noise: what comes
-    of them must exceed what a fit to noise alone reaches. The last passes have none.
-    """
-    slices = [each.slices for each in unfoldings]
-    answers = starts = [of_whole_slices(each, np.ones(len(each.slices))) for each in unfoldings]
-    directions = [each.components for each in unfoldings]
-    fitted_noise = (sum(map(sqrt, tensor.shape)) + 3.0) ** 2
-    for sweep in range(passes if all(map(len, slices)) else 0):
-        spare = _SPARE_DIRECTIONS if 2 * sweep < passes else 0
-        counts = [min(each.rank, _MOST_DIRECTIONS) + spare for each in answers]
-        bases = list(map(_basis, tensor.shape, slices, directions, counts))
-        matrices, loudness, mean_variance, freedom = _project(tensor, slices, bases)
-        # A fit to noise reaches further where it can lean on the loudest slices.
-        unevenness = [float(np.mean(np.square(each / each.mean()))) for each in loudness]
-        answers = []
-        for axis, matrix in enumerate(matrices):
-            directions[axis], squares = _evened(matrix, loudness[axis])
-            variance = mean_variance * prod(unevenness) / unevenness[axis] / loudness[axis].mean()
-            above = int(np.sum(squares > variance * noise_edge(*matrix.shape) ** 2))
-            sure = int(np.sum(squares > variance * fitted_noise)) if spare else above
-            rank = min(above, max(sure, starts[axis].rank))
-            points = _corrected(
-                directions[axis][:, :rank], squares[:rank], matrix.shape[1], variance
-            )
-            answers.append(Denoised(points, variance, freedom, loudness[axis]))
-    return answers
 
 
 def _loudness(residuals: Floats, freedom: float) -> Floats:
@@ -109,33 +114,44 @@ def _evened(matrix: Floats, loudness: Floats) -> tuple[Floats, Floats]:
     return components * deviations, energies(components.T)
 
 
-def _basis(length: int, slices: Indices, components: Floats, count: int) -> Floats:
-    directions = np.zeros((length, min(count, components.shape[1])))
-    directions[slices] = components[:, :count]
-    return np.linalg.qr(with_constant(directions))[0]
-
-
 def _project(
-    tensor: Tensor, slices: list[Indices], bases: list[Floats]
-) -> tuple[list[Floats], list[Floats], float, float]:
-    """Each axis's projected slices and their loudness; the variance left, and its freedom."""
-    sums = slice_sums(tensor, _project_tile, bases)
+    tensor: Tensor, slices: list[Indices], directions: list[Floats], loudness: list[Floats]
+) -> list[Denoised]:
+    """One pass: each slice in the other axes' directions, in which loud slices count for less."""
+    weights, bases = [], []
+    for length, rows, leading, loud in zip(tensor.shape, slices, directions, loudness, strict=True):
+        weight, basis = (
+            np.zeros((length, 1)),
+            np.zeros((length, min(leading.shape[1] + 1, len(rows)))),
+        )
+        weight[rows, 0] = loud**-0.5
+        basis[rows] = np.linalg.qr(with_constant(leading) * weight[rows])[0]
+        weights.append(np.square(weight))
+        bases.append(basis * weight)
+    sums = slice_sums(tensor, _project_tile, bases, weights)
     core = bases[0].T @ sums[0][:, 1:]
-    energy, cells = float(sums[0][:, 0].sum()), prod(map(len, slices))
+    energy, cells = float(weights[0][:, 0] @ sums[0][:, 0]), prod(map(len, slices))
     left = max(energy - float(np.square(core).sum()), _ROUNDING * energy, 1e-100)
-    fitted = sum((rows - count) * (count - 1) for rows, count in map(np.shape, bases))
+    fitted = sum(
+        (len(rows) - each.shape[1]) * (each.shape[1] - 1)
+        for rows, each in zip(slices, bases, strict=True)
+    )
     freedom = max(cells - core.size - fitted, 0)
-    matrices, loudness = [], []
-    for rows, each in zip(slices, sums, strict=True):
-        matrices.append(each[rows, 1:])
-        residuals = np.maximum(each[rows, 0] - energies(matrices[-1]), 1e-3 * left / len(rows))
-        loudness.append(_loudness(residuals, cells / len(rows) - matrices[-1].shape[1]))
-    return matrices, loudness, left / max(freedom, 1), freedom
+    projected = []
+    for rows, each, before in zip(slices, sums, loudness, strict=True):
+        points = each[rows, 1:]
+        residuals = np.maximum(each[rows, 0] - energies(points), 1e-3 * left / len(rows))
+        loud = _loudness(residuals, cells / len(rows) - points.shape[1])
+        variance = left / max(freedom, 1) / float(np.mean(loud / before))
+        projected.append(Denoised(points, variance, freedom, loud))
+    return projected
 
 
-def _project_tile(tile: Tile, spans: Spans, bases: list[Floats]) -> list[Floats]:
-    """For each slice, its sum of squares and then its coordinates."""
-    squares = tile_sums(with_values(tile, np.square(values_of(tile))))
+def _project_tile(
+    tile: Tile, spans: Spans, bases: list[Floats], weights: list[Floats]
+) -> list[Floats]:
+    """For each slice, its weighted sum of squares and then its coordinates."""
+    squares = contract_tile(with_values(tile, np.square(values_of(tile))), spans, weights)
     parts = zip(squares, project_tile(tile, spans, bases), strict=True)
     return [np.column_stack([sums, part.reshape(len(part), -1)]) for sums, part in parts]
 

@@ -50,7 +50,7 @@ def communities(graph: Any) -> list[Indices]:
         Louvain(resolution, return_probs=False, return_aggregate=False).fit_predict(graph)
         for resolution in _RESOLUTIONS
     )
-    return [labels.astype(np.intp) for labels in cuts if 0 < labels.max() < len(labels) / 2]
+    return [polished(graph, labels) for labels in cuts if 0 < labels.max() < len(labels) / 2]
 
 
 def modularity(graph: Any, labels: Indices) -> float:

@@ -11,11 +11,12 @@
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from msc_dbscan._engine.algebra import squared_distances
-from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor, Tensor
+from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._parameters import group_counts
@@ -23,11 +24,11 @@ from msc_dbscan._partition.chance import are_crowded, has_heavy_tails, share_str
 from msc_dbscan._partition.choice import MOST_LEVELS, choose, choose_with_count
 from msc_dbscan._partition.components import energies, principal_components
 from msc_dbscan._partition.cuts import silhouette, ward_cut
-from msc_dbscan._partition.denoise import Denoised, of_projected_slices, of_whole_slices
+from msc_dbscan._partition.denoise import Denoised, denoise
 from msc_dbscan._partition.exact import exact_groups
 from msc_dbscan._partition.graph import communities, link
 from msc_dbscan._partition.report import Grouping, report
-from msc_dbscan._partition.unfoldings import Unfolding, is_small, unfoldings
+from msc_dbscan._partition.unfoldings import Unfolding, balance, is_small
 from msc_dbscan._partition.views import describe, smooth_side
 from msc_dbscan._prepare.impute import clipped_and_completed
 from msc_dbscan._prepare.prepared import Prepared
@@ -42,22 +43,24 @@ _WEAK_SILHOUETTE = 0.2
 
 def run_partition(prepared: Prepared) -> Outcome:
     counts = group_counts(prepared.parameters.n_clusters, prepared.observed.shape)
-    prepared = prepared.on_one_scale()
     tensor, progress = prepared.values, prepared.values.progress
+    small = is_small(tensor)
 
     progress.begin("balancing", 0.25)
-    if is_small(tensor):
+    if small:
         (cells,) = tensor.blocks([list(map(np.arange, tensor.shape))])
-        tensor = LocalTensor(cells, tensor.threads, progress)
-    matrices = unfoldings(
-        tensor, prepared.largest, balance=prepared.auto_standardize, keep_zero=any(counts)
-    )
+        prepared = replace(prepared, values=LocalTensor(cells, tensor.threads, progress))
+    scaled = prepared.on_one_scale()
+    matrices = balance(prepared, scaled)
 
-    denoised = _denoise(tensor, matrices, prepared)
+    clipped = clipped_and_completed(scaled.values, scaled.largest, scaled.census.missing)
+    passes = _SMALL_PASSES if small else _LARGE_PASSES
+    progress.begin("denoising", 0.35, passes=passes)
+    denoised = denoise(clipped, matrices, passes)
 
     def group(axis: int) -> Grouping:
         # Of a large tensor, only the denoised coordinates have seen every cell.
-        more_views = [] if is_small(tensor) else [denoised[axis].points]
+        more_views = [] if small else [denoised[axis].points]
         return _group(matrices[axis], denoised[axis], more_views, counts[axis], prepared)
 
     progress.begin("clusters", 0.5, passes=3)
@@ -65,17 +68,7 @@ def run_partition(prepared: Prepared) -> Outcome:
     for grouping in tensor.threads.map(group, AXES):
         groupings.append(grouping)
         progress.advance(1.0)
-    return report(prepared, matrices, groupings, counts)
-
-
-def _denoise(tensor: Tensor, matrices: Sequence[Unfolding], prepared: Prepared) -> list[Denoised]:
-    clipped = clipped_and_completed(tensor, prepared.largest, prepared.census.missing)
-    passes = _SMALL_PASSES if is_small(tensor) else _LARGE_PASSES
-    tensor.progress.begin("denoising", 0.35, passes=passes)
-    projected = of_projected_slices(clipped, matrices, passes)
-    whole = map(of_whole_slices, matrices, [each.loudness for each in projected])
-    # Projection sheds noise, but loses whatever is not of low rank in the other axes.
-    return [max(pair, key=lambda each: each.rank) for pair in zip(projected, whole, strict=True)]
+    return report(scaled, matrices, groupings, counts)
 
 
 def _group(

@@ -1,5 +1,7 @@
 """Step 1, balance: each axis as a matrix with a row a slice, whose columns are on one scale."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from math import prod, sqrt
 from typing import Any
@@ -10,6 +12,7 @@ from scipy.sparse import csr_array
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
 from msc_dbscan._engine.tiles import AXES, Tile, cells
 from msc_dbscan._partition.components import energies, noise_edge, principal_components, unit_rows
+from msc_dbscan._prepare.prepared import Prepared
 
 # An axis's matrix is sorted and multiplied several times. Of a larger tensor it takes only some
 # slices of the other two axes.
@@ -25,19 +28,24 @@ _FILLING_STEPS = 4
 _SIGNAL_RANK = 8
 
 
+@dataclass
 class Unfolding:
     """The slices of one axis that are not empty."""
 
-    def __init__(
-        self, slices: Indices, matrix: Any, sides: tuple[int, int] | None, missing: Any = None
-    ) -> None:
-        self.slices = slices
-        self.matrix = matrix
-        """(slices, columns) Dense, with column means of 0, or a SciPy sparse array."""
-        self.sides = sides
-        """How a dense row folds back into a slice."""
-        self.components = principal_components(matrix)
-        self._missing = missing
+    slices: Indices
+    matrix: Any
+    """(slices, columns) Dense, with column means of 0, or a SciPy sparse array."""
+    sides: tuple[int, int] | None = None
+    """How a dense row folds back into a slice."""
+    zeros: Floats | None = None
+    """Where the data's own 0 lies in each dense column."""
+    missing: Any = None
+    """Which cells were filled in, if any were."""
+
+    def __post_init__(self) -> None:
+        self.components = principal_components(self.matrix)
+        self.unseen = np.maximum(energies(self.matrix) - energies(self.components), 0.0)
+        """The part of each row's sum of squares that the components leave out."""
 
     @cached_property
     def columns(self) -> int:
@@ -58,9 +66,7 @@ class Unfolding:
         """Each cell's rank in its column, about 0. A missing cell has 0; an entry has its sign."""
         if self.sides is None:
             return self.matrix.sign()
-        known = (
-            self.matrix if self._missing is None else np.where(self._missing, np.inf, self.matrix)
-        )
+        known = self.matrix if self.missing is None else np.where(self.missing, np.inf, self.matrix)
         return _ranks_in_rows(np.ascontiguousarray(known.T)).T
 
 
@@ -68,41 +74,44 @@ def is_small(tensor: Tensor) -> bool:
     return tensor.size <= MOST_CELLS
 
 
-def unfoldings(
-    tensor: Tensor, largest: float, *, balance: bool, keep_zero: bool = False
-) -> list[Unfolding]:
-    """One for each axis, in one read. `largest` bounds the tensor's magnitudes.
+def balance(prepared: Prepared, scaled: Prepared) -> list[Unfolding]:
+    """One for each axis. Balancing evens out the other axes' units, but not the axis's own."""
+    matrices = _unfoldings(prepared, [axis for axis in AXES if axis != scaled.units_axis])
+    if scaled.units_axis is not None:
+        matrices.insert(scaled.units_axis, *_unfoldings(scaled, [scaled.units_axis]))
+    return matrices
 
-    Slices that are all 0 are left out unless `keep_zero`, and always from a sparse matrix.
+
+def _unfoldings(prepared: Prepared, axes: Sequence[int]) -> list[Unfolding]:
+    """One for each of `axes`, in one read.
+
+    Slices that are all 0 are left out, unless the tensor is dense and the groups' number is given.
     """
-    filled = (
-        tensor.stored_cells / tensor.size if tensor.is_sparse else np.mean(tensor.sample() != 0)
-    )
-    unit = largest or 1.0
+    tensor, unit, evenly = prepared.values, prepared.largest or 1.0, prepared.auto_standardize
+    filled = filled_share(tensor)
     if is_small(tensor) or filled > _SPARSE_SHARE:
-        selections = [_selection(tensor.shape, axis, MOST_CELLS) for axis in AXES]
-        cubes = tensor.blocks(selections)
+        selections = [_selection(tensor.shape, axis, MOST_CELLS) for axis in axes]
+        cubes = dict(zip(axes, tensor.blocks(selections), strict=True))
+        keep_zero = prepared.parameters.n_clusters is not None
         return list(
-            tensor.threads.map(
-                lambda axis: _dense(cubes[axis], axis, unit, balance, keep_zero), AXES
-            )
+            tensor.threads.map(lambda at: _dense(cubes[at], at, unit, evenly, keep_zero), axes)
         )
-    room = MOST_CELLS / max(filled, 1e-300)
-    kept = [
-        [
-            np.isin(np.arange(length), chosen)
-            for length, chosen in zip(tensor.shape, each, strict=True)
-        ]
-        for each in (_selection(tensor.shape, axis, room) for axis in AXES)
-    ]
-    parts = [part for _, part in tensor.map(_entries, kept)]
+    selections = [_selection(tensor.shape, axis, MOST_CELLS / filled) for axis in axes]
+    parts = [dict(zip(axes, part, strict=True)) for _, part in tensor.map(_entries, selections)]
 
     def joined(axis: int) -> Unfolding:
-        columns = zip(*(part[axis] for part in parts), strict=True)
-        values, *indices = map(np.concatenate, columns)
-        return _sparse(values / unit, indices, tensor.shape, axis, balance)
+        values, *indices = map(np.concatenate, zip(*(part[axis] for part in parts), strict=True))
+        return _sparse(values / np.float64(unit), indices, tensor.shape, axis, evenly)
 
-    return list(tensor.threads.map(joined, AXES))
+    return list(tensor.threads.map(joined, axes))
+
+
+def filled_share(tensor: Tensor) -> float:
+    """About what share of the cells is not 0. Never quite none."""
+    if tensor.is_sparse:
+        return max(tensor.stored_cells, 1) / tensor.size
+    sample = tensor.sample()
+    return max(int(np.count_nonzero(sample)), 1) / len(sample)
 
 
 def _selection(shape: tuple[int, int, int], axis: int, most_cells: float) -> list[Indices]:
@@ -115,9 +124,7 @@ def _selection(shape: tuple[int, int, int], axis: int, most_cells: float) -> lis
     return [np.arange(side) * length // side for side, length in zip(sides, shape, strict=True)]
 
 
-def _dense(
-    cube: Floats, axis: int, unit: float, balance: bool, keep_zero: bool = False
-) -> Unfolding:
+def _dense(cube: Floats, axis: int, unit: float, evenly: bool, keep_zero: bool) -> Unfolding:
     first, second = (cube.shape[other] for other in other_axes(axis))
     matrix = np.divide(np.moveaxis(cube, axis, 0), unit, order="C").reshape(-1, first * second)
     missing = np.isnan(matrix)
@@ -133,12 +140,15 @@ def _dense(
     variances = np.einsum("ij,ij->j", matrix, matrix) / counts
     # What rounding leaves of a constant column is not a difference.
     variances[variances <= np.square(1e-13 * means)] = 0.0
-    matrix *= _weights(variances, *np.divmod(np.arange(first * second), second), balance)
+    weights = _weights(variances, *np.divmod(np.arange(first * second), second), evenly)
+    matrix *= weights
     np.clip(matrix, -_CLIP, _CLIP, out=matrix)
     if missing.any():
         _fill(matrix, missing)
-    matrix -= matrix.sum(axis=0) / max(len(slices), 1)
-    return Unfolding(slices, matrix, (first, second), missing if missing.any() else None)
+    shifts = matrix.sum(axis=0) / max(len(slices), 1)
+    matrix -= shifts
+    zeros = -means * weights - shifts
+    return Unfolding(slices, matrix, (first, second), zeros, missing if missing.any() else None)
 
 
 def _well_observed(counts: Indices) -> Any:
@@ -161,19 +171,17 @@ def _fill(matrix: Floats, missing: Any) -> None:
             basis = np.linalg.qr(matrix @ (basis @ matrix).T)[0].T
 
 
-def _entries(tile: Tile, spans: Spans, kept: list[list[Any]]) -> list[list[Any]]:
-    """For each axis, the values and indices of its matrix's cells that are not 0 or missing."""
+def _entries(tile: Tile, spans: Spans, selections: list[list[Indices]]) -> list[list[Any]]:
+    """For each selection, the values and indices of its cells that are neither 0 nor missing."""
     values, indices = cells(tile, spans)
     stored = (values != 0) & ~np.isnan(values)
     listed = [np.broadcast_to(each, stored.shape)[stored] for each in (values, *indices)]
-    insides = (
-        first[listed[1]] & second[listed[2]] & third[listed[3]] for first, second, third in kept
-    )
+    insides = (np.all(list(map(np.isin, listed[1:], chosen)), axis=0) for chosen in selections)
     return [[each[inside] for each in listed] for inside in insides]
 
 
 def _sparse(
-    values: Floats, indices: list[Indices], shape: tuple[int, int, int], axis: int, balance: bool
+    values: Floats, indices: list[Indices], shape: tuple[int, int, int], axis: int, evenly: bool
 ) -> Unfolding:
     first, second = other_axes(axis)
     slices, rows = np.unique(indices[axis], return_inverse=True)
@@ -184,22 +192,22 @@ def _sparse(
     means = np.bincount(columns, values) / count
     variances = np.bincount(columns, np.square(values, dtype=float)) / count - np.square(means)
     variances[variances <= 1e-13 * np.square(means)] = 0.0
-    weights = _weights(variances, *np.divmod(fibres, shape[second]), balance)
+    weights = _weights(variances, *np.divmod(fibres, shape[second]), evenly)
     values = np.clip(values * weights[columns], -_CLIP, _CLIP)
-    return Unfolding(slices, csr_array((values, (rows, columns)), (len(slices), len(fibres))), None)
+    return Unfolding(slices, csr_array((values, (rows, columns)), (len(slices), len(fibres))))
 
 
-def _weights(variances: Floats, first: Indices, second: Indices, balance: bool) -> Floats:
+def _weights(variances: Floats, first: Indices, second: Indices, evenly: bool) -> Floats:
     """For each column, a factor that brings the mean variance to 1.
 
-    With `balance` that holds within each slice of the other two axes, on which the column lies at
+    With `evenly` that holds within each slice of the other two axes, on which the column lies at
     `first` and `second`. The answer is then the same whatever unit such a slice is in.
     """
     varying = variances > 0
     scaled, factors = variances[varying], np.zeros(len(variances))
-    sides = [first[varying], second[varying]] if balance else [np.zeros(len(scaled), np.intp)]
+    sides = [first[varying], second[varying]] if evenly else [np.zeros(len(scaled), np.intp)]
     counts = [np.bincount(at) for at in sides]
-    for _ in range(_BALANCING_STEPS if balance else 1):
+    for _ in range(_BALANCING_STEPS if evenly else 1):
         for at, count in zip(sides, counts, strict=True):
             scaled /= (np.bincount(at, scaled) / np.maximum(count, 1))[at]
     factors[varying] = np.sqrt(scaled / variances[varying])

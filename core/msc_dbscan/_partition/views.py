@@ -48,10 +48,12 @@ def _transformed_views(unfolding: Unfolding) -> Iterator[Floats]:
     """Ranks, which no skew or outlier moves, and the make-up of a slice whatever its total."""
     yield principal_components(unfolding.ranks)
     matrix = unfolding.matrix
-    if unfolding.sides is None:
+    if unfolding.zeros is None:
         roots = abs(matrix).sqrt() * matrix.sign()
     else:
-        roots = np.sqrt(matrix - matrix.min(axis=0))
+        # A 0 far outside a column's range is the accident of a unit, as in degrees Fahrenheit.
+        sizes = matrix - np.clip(unfolding.zeros, matrix.min(axis=0), matrix.max(axis=0))
+        roots = np.copysign(np.sqrt(np.abs(sizes)), sizes)
     yield principal_components(unit_rows(roots))
 
 

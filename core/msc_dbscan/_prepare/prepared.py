@@ -31,6 +31,8 @@ class Prepared:
     auto_transform: bool
     """Whether the method may replace cells by their ranks, roots or logarithms."""
     notes: list[str]
+    units_axis: int | None = None
+    """The axis that `on_one_scale` standardised."""
 
     def axis_title(self, axis: int) -> str:
         name = self.axis_names[axis]
@@ -46,7 +48,8 @@ class Prepared:
             f"of {ratio:.2g}, so each was standardised. Set standardize=none to keep their scales."
         )
         values = standardized(self.values, axis, self.largest)
-        return replace(self, values=values, largest=sqrt(values.size), notes=[*self.notes, note])
+        notes = [*self.notes, note]
+        return replace(self, values=values, largest=sqrt(values.size), notes=notes, units_axis=axis)
 
 
 def changes_values(parameters: Parameters) -> bool:
