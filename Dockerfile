@@ -15,7 +15,7 @@ RUN /opt/venv/bin/pip install --no-deps . && /opt/venv/bin/pip check
 
 FROM python:3.11-slim-bookworm
 RUN useradd --uid 10001 --user-group --no-create-home --home-dir /data msc \
-    && install --directory --owner msc --group msc /data
+    && install --directory --owner msc --group msc /data /storage
 COPY --from=build /opt/venv /opt/venv
 
 # The install is read-only. Kernels are compiled for the CPU at hand, so their cache is made at the

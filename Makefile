@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-versi
 # Many images set this, and then every process would compile all of its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint openapi
+.PHONY: run test lint openapi check-deploy
 
 run: $(VENV)/installed
 	$(BIN)/msc-dbscan serve $(ARGS)
@@ -23,6 +23,13 @@ lint: $(VENV)/installed-dev
 
 openapi: $(VENV)/installed
 	$(BIN)/python -m msc_service.api > openapi/openapi.json
+
+# The tools carry their schemas, and are too large for the test environment.
+check-deploy:
+	$(PYTHON) -m venv $(VENV)/deploy
+	$(VENV)/deploy/bin/pip install --quiet --disable-pip-version-check check-jsonschema kubernetes-validate
+	$(VENV)/deploy/bin/check-jsonschema --builtin-schema compose-spec compose.yaml deploy/compose.yaml
+	$(VENV)/deploy/bin/kubernetes-validate --strict deploy/kubernetes/*.yaml
 
 $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: make PYTHON=python3.11')"

@@ -100,7 +100,13 @@ class JobService:
 
     async def drain(self, grace: float) -> None:
         """Refuse new jobs, let running ones finish for `grace` seconds, then answer all waits."""
+        deadline = time.monotonic() + grace
         await self.pool.drain(grace)
+        # Other processes will run the jobs that are still arriving here, so let those arrive.
+        while self.backing.database.is_shared and self._arriving.total():
+            if self.pool.is_interrupted or time.monotonic() > deadline:
+                break
+            await asyncio.sleep(0.05)
         self._stopped = True
         self._events.release_all()
 

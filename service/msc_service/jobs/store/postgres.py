@@ -1,6 +1,7 @@
 """PostgreSQL, which any number of replicas and workers share."""
 
 import asyncio
+import logging
 import re
 import time
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from sqlalchemy.exc import DBAPIError, InterfaceError, InternalError, Operationa
 from msc_service.jobs.job import ServiceError, unavailable
 from msc_service.jobs.store.database import Database, News, T, Transaction
 from msc_service.jobs.store.schema import migrate
+
+logger = logging.getLogger(__name__)
 
 _CHANNEL = "msc_dbscan"
 _LOCK_KEY = int.from_bytes(b"msc-jobs")
@@ -125,10 +128,13 @@ class Postgres(Database):
             async with asyncio.timeout(patience):
                 return await asyncio.get_running_loop().run_in_executor(threads, work)
         except _AWAY as error:
+            cause = getattr(error, "orig", error)
+            if self.up_since is not None:
+                logger.warning("A call to the database failed", extra={"cause": repr(cause)})
             self.up_since = None
             # After a failover, the pooled connections may lead to a server that only reads.
             self._engine.dispose()
-            raise unavailable("database") from getattr(error, "orig", error)
+            raise unavailable("database") from cause
 
     def _connect(self) -> psycopg.Connection[Any]:
         connection = psycopg.connect(**self._options)

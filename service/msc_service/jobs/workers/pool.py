@@ -37,6 +37,7 @@ class WorkerPool:
         self.size = available_cpus() if settings.workers is None else settings.workers
         self.runs: dict[str, Run] = {}
         self.draining = False
+        self.is_interrupted = False
         self._slots_with_worker: set[asyncio.Task[None]] = set()
         self._slots: list[asyncio.Task[None]] = []
         self._changed = asyncio.Event()
@@ -83,7 +84,7 @@ class WorkerPool:
         self.draining = True
         self.wake()
         await self._await_runs(grace)
-        self.interrupt()
+        self._stop_runs()
         await self._await_runs(3)
         for slot in self._slots:
             slot.cancel()
@@ -91,6 +92,10 @@ class WorkerPool:
 
     def interrupt(self) -> None:
         """End the grace period now."""
+        self.is_interrupted = True
+        self._stop_runs()
+
+    def _stop_runs(self) -> None:
         for run in self.runs.values():
             run.stop()
 

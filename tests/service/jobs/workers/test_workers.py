@@ -1,6 +1,7 @@
 """Worker and helper processes."""
 
 import asyncio
+import io
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from functools import partial
 import numpy as np
 import psutil
 import pytest
+from scipy.sparse import coo_array, issparse
 
 from msc_dbscan import MSCError, Parameters, available_cpus, cluster
 from msc_service.jobs.store.files import JobFiles
@@ -39,7 +41,27 @@ def test_a_helper_survives_errors_and_is_replaced_after_a_crash():
         assert await run(os.getpid) != first
         await helpers.stop()
 
-    asyncio.run(scenario(Helpers(Settings())))
+    asyncio.run(scenario(Helpers(Settings(workers=0))))
+
+
+def _fate(code):
+    async def scenario(helpers):
+        with pytest.raises(MSCError) as raised:
+            await helpers.run(partial(exec, code, {}), "json")
+        await helpers.stop()
+        return raised.value.code
+
+    return asyncio.run(scenario(Helpers(Settings(workers=0))))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory")
+def test_a_native_abort_is_out_of_memory_only_if_an_allocation_failed():
+    quiet = "import os, resource; resource.setrlimit(resource.RLIMIT_CORE, (0, 0));"
+    limit = "resource.setrlimit(resource.RLIMIT_DATA, (2**33, 2**33));"
+    rust = "import polars; polars.int_range(2**34, eager=True)"
+
+    assert _fate(quiet + limit + rust) == "out_of_memory"
+    assert _fate(quiet + "os.abort()") == "worker_lost"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="workers are forked only on Linux")
@@ -73,3 +95,18 @@ def test_a_saved_result_still_gives_its_similarities(server):
     saved = load_result(JobFiles(Folder(server.data_dir), job_id))
 
     np.testing.assert_allclose(saved.similarity(1), cluster(EXAMPLE).similarity(1))
+
+
+def test_a_sparse_job_gives_its_similarities_and_plots(server):
+    cells = np.unique(np.random.default_rng(0).integers(300, size=(3000, 3)), axis=0)
+    cells = np.vstack([cells, [[299, 299, 299]]])
+    text = "".join(f"{i + 1} {j + 1} {k + 1} 1\n" for i, j, k in cells)
+    path = f"/v1/jobs/{server.post(text.encode(), format='tns', wait=100).json()['id']}"
+
+    served = np.load(io.BytesIO(server.http.get(f"{path}/similarity/1.npy").content))
+
+    local = cluster(coo_array((np.ones(len(cells)), tuple(cells.T))))
+    assert issparse(local.embeddings[1])
+    np.testing.assert_allclose(served, local.similarity(1), atol=1e-6)
+    for name in ("embedding", "triclusters"):
+        assert server.http.get(f"{path}/plots/{name}.png").is_success
