@@ -22,7 +22,6 @@ logger = logging.getLogger(__name__)
 
 _CHANNEL = "msc_dbscan"
 _LOCK_KEY = int.from_bytes(b"msc-jobs")
-# Of each kind, so that reads never wait behind writes. A thread uses one connection.
 _THREADS = 3
 _PATIENCE_SECONDS = 10
 # The URL may say otherwise. These notice a server that has vanished without a word.
@@ -36,12 +35,10 @@ _CONNECTION_DEFAULTS = {
     "tcp_user_timeout": 1000 * _PATIENCE_SECONDS,
     "target_session_attrs": "read-write",
 }
-# A process that is paused inside a transaction must not keep its locks. The state machine reads
-# rows anew after waiting for a lock, whatever isolation the server has as its default.
+# A process that is paused inside a transaction must not keep its locks.
 _SESSION = f"""
     SET idle_in_transaction_session_timeout = '5s';
-    SET statement_timeout = '{_PATIENCE_SECONDS}s';
-    SET default_transaction_isolation = 'read committed'
+    SET statement_timeout = '{_PATIENCE_SECONDS}s'
 """
 _NOW = sa.text("SELECT extract(epoch FROM clock_timestamp())::float8")
 _NOTIFY = sa.text(f"SELECT pg_notify('{_CHANNEL}', :payload)")
@@ -57,6 +54,35 @@ class _Transaction(Transaction):
         self.connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY})")
 
 
+class _Connections:
+    """A few threads, with a connection each."""
+
+    def __init__(self, connect: Callable[[], Any], isolation: str) -> None:
+        self.threads = ThreadPoolExecutor(_THREADS, thread_name_prefix="store")
+        self.engine = sa.create_engine(
+            "postgresql+psycopg://",
+            creator=connect,
+            isolation_level=isolation,
+            pool_size=_THREADS,
+            pool_use_lifo=True,
+            hide_parameters=True,
+            use_native_hstore=False,
+        )
+
+    def transact(self, work: Callable[[sa.Connection], T], *, may_repeat: bool = True) -> T:
+        with self.engine.connect() as connection:
+            try:
+                outcome = work(connection)
+            except DBAPIError as error:
+                if not (error.connection_invalidated and may_repeat):
+                    raise
+            else:
+                connection.commit()
+                return outcome
+        # The connection had died, perhaps long ago, and nothing was committed.
+        return self.transact(work, may_repeat=False)
+
+
 class Postgres(Database):
     is_shared = True
 
@@ -68,33 +94,32 @@ class Postgres(Database):
             # Without libpq's words, which may quote the password.
             raise _unusable("its URL cannot be parsed. Percent-encode the password") from None
         self._options: dict[str, Any] = _CONNECTION_DEFAULTS | given
-        self._engine = sa.create_engine(
-            "postgresql+psycopg://",
-            creator=self._connect,
-            pool_size=2 * _THREADS,
-            pool_use_lifo=True,
-            pool_pre_ping=True,
-            hide_parameters=True,
-            use_native_hstore=False,
-        )
-        self._readers = ThreadPoolExecutor(_THREADS, thread_name_prefix="store-read")
-        self._writers = ThreadPoolExecutor(_THREADS, thread_name_prefix="store-write")
+        # Apart, so that reads never wait behind writes.
+        self._readers = _Connections(self._connect, "AUTOCOMMIT")
+        self._writers = _Connections(self._connect, "READ COMMITTED")
         self._is_migrated = False
 
     async def check(self) -> None:
         if not self._is_migrated:
             await self._run(self._writers, self._migrate, patience=None)
             self._is_migrated = True
-        await self._run(self._readers, lambda: self._query(lambda c: c.execute(_NOW).all()))
+        await self._run(self._readers, lambda connection: connection.execute(_NOW).all())
         self.up_since = self.up_since or time.monotonic()
 
     async def read(self, query: Callable[[sa.Connection], T]) -> T:
         self._require_up()
-        return await self._run(self._readers, lambda: self._query(query))
+        return await self._run(self._readers, query)
 
     async def write(self, change: Callable[[Transaction], T], *, grows: bool = False) -> T:
+        def change_and_announce(connection: sa.Connection) -> T:
+            transaction = _Transaction(connection)
+            outcome = change(transaction)
+            for news, job_id in transaction.news:
+                connection.execute(_NOTIFY, {"payload": f"{news} {job_id}"})
+            return outcome
+
         self._require_up()
-        return await self._run(self._writers, lambda: self._commit(change))
+        return await self._run(self._writers, change_and_announce)
 
     async def listen(self) -> None:
         while True:
@@ -109,9 +134,9 @@ class Postgres(Database):
             await asyncio.sleep(1)
 
     def close(self) -> None:
-        for threads in (self._readers, self._writers):
-            threads.shutdown(wait=False, cancel_futures=True)
-        self._engine.dispose()
+        for connections in (self._readers, self._writers):
+            connections.threads.shutdown(wait=False, cancel_futures=True)
+            connections.engine.dispose()
 
     def _require_up(self) -> None:
         """Answer at once while it is away, and leave it to `check` to find it again."""
@@ -120,20 +145,23 @@ class Postgres(Database):
 
     async def _run(
         self,
-        threads: ThreadPoolExecutor,
-        work: Callable[[], T],
+        connections: _Connections,
+        work: Callable[[sa.Connection], T],
         patience: float | None = _PATIENCE_SECONDS,
     ) -> T:
         try:
             async with asyncio.timeout(patience):
-                return await asyncio.get_running_loop().run_in_executor(threads, work)
+                return await asyncio.get_running_loop().run_in_executor(
+                    connections.threads, connections.transact, work
+                )
         except _AWAY as error:
             cause = getattr(error, "orig", error)
             if self.up_since is not None:
                 logger.warning("A call to the database failed", extra={"cause": repr(cause)})
             self.up_since = None
             # After a failover, the pooled connections may lead to a server that only reads.
-            self._engine.dispose()
+            for each in (self._readers, self._writers):
+                each.engine.dispose()
             raise unavailable("database") from cause
 
     def _connect(self) -> psycopg.Connection[Any]:
@@ -142,28 +170,15 @@ class Postgres(Database):
         connection.commit()
         return connection
 
-    def _query(self, query: Callable[[sa.Connection], T]) -> T:
-        with self._engine.connect() as connection:
-            return query(connection.execution_options(isolation_level="AUTOCOMMIT"))
-
-    def _commit(self, change: Callable[[Transaction], T]) -> T:
-        with self._engine.begin() as connection:
-            transaction = _Transaction(connection)
-            outcome = change(transaction)
-            for news, job_id in transaction.news:
-                connection.execute(_NOTIFY, {"payload": f"{news} {job_id}"})
-        return outcome
-
-    def _migrate(self) -> None:
+    def _migrate(self, connection: sa.Connection) -> None:
         try:
-            with self._engine.begin() as connection:
-                connection.exec_driver_sql(
-                    "SET LOCAL statement_timeout = 0; "
-                    "SET LOCAL idle_in_transaction_session_timeout = '60s'"
-                )
-                # Of those that start together, the first migrates and the others find it done.
-                connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY + 1})")
-                migrate(connection)
+            connection.exec_driver_sql(
+                "SET LOCAL statement_timeout = 0; "
+                "SET LOCAL idle_in_transaction_session_timeout = '60s'"
+            )
+            # Of those that start together, the first migrates and the others find it done.
+            connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_LOCK_KEY + 1})")
+            migrate(connection)
         except _AWAY:
             raise
         except DBAPIError as error:

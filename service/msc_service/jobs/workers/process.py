@@ -46,7 +46,7 @@ class WorkerProcess:
         self._process = process
         self._writer = writer
         self._killed = False
-        self._last_words = ""
+        self._spoke_of_memory = False
         self._kernel_kills = memory.kernel_kills()
         self._logging = asyncio.create_task(self._log(*printed))
         self._on_progress: Callable[[float, str], None] | None = None
@@ -86,7 +86,7 @@ class WorkerProcess:
             raise WorkerLostError("The worker process was killed.")
         self._answer = asyncio.get_running_loop().create_future()
         self._on_progress = on_progress
-        self._last_words, self._kernel_kills = "", memory.kernel_kills()
+        self._spoke_of_memory, self._kernel_kills = False, memory.kernel_kills()
         self._writer.write(child.encode(function))
         value: T = await self._await_answer()
         return value
@@ -137,14 +137,16 @@ class WorkerProcess:
 
     async def _log(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         """What native code prints is often the only sign of why it aborted."""
+        before = ""
         with closing(writer), suppress(ConnectionError):
-            while text := (await reader.read(4096)).decode(errors="replace"):
-                self._last_words = self._last_words[-4096:] + text
+            while text := (await reader.read(2**16)).decode(errors="replace"):
+                self._spoke_of_memory |= memory.speaks_of_memory(before + text)
+                before = text[-100:]
                 logger.warning("A worker printed", extra={"pid": self.pid, "text": text})
 
     def _loss(self) -> WorkerLostError:
         code = self._process.exitcode
-        if memory.speaks_of_memory(self._last_words):
+        if self._spoke_of_memory:
             return _out_of_memory()
         if code == -signal.SIGKILL:
             if not self._killed and memory.kernel_kills() > self._kernel_kills:

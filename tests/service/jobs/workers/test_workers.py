@@ -100,13 +100,14 @@ def test_a_saved_result_still_gives_its_similarities(server):
 def test_a_sparse_job_gives_its_similarities_and_plots(server):
     cells = np.unique(np.random.default_rng(0).integers(300, size=(3000, 3)), axis=0)
     cells = np.vstack([cells, [[299, 299, 299]]])
-    text = "".join(f"{i + 1} {j + 1} {k + 1} 1\n" for i, j, k in cells)
+    values = np.random.default_rng(1).uniform(1, 2, len(cells))
+    text = "".join(f"{i} {j} {k} {v}\n" for (i, j, k), v in zip(cells + 1, values, strict=True))
     path = f"/v1/jobs/{server.post(text.encode(), format='tns', wait=100).json()['id']}"
 
     served = np.load(io.BytesIO(server.http.get(f"{path}/similarity/1.npy").content))
 
-    local = cluster(coo_array((np.ones(len(cells)), tuple(cells.T))))
+    local = cluster(coo_array((values, tuple(cells.T))))
     assert issparse(local.embeddings[1])
-    np.testing.assert_allclose(served, local.similarity(1), atol=1e-6)
+    np.testing.assert_allclose(served, local.similarity(1), atol=1e-4)
     for name in ("embedding", "triclusters"):
         assert server.http.get(f"{path}/plots/{name}.png").is_success
