@@ -148,10 +148,10 @@ def test_a_bad_file_is_explained_and_the_form_still_works(page: Page, server: Se
     press(page, "Find clusters")
     expect(page.locator("#start-error")).to_contain_text("Choose a file first")
 
-    flat = npy_bytes(np.ones((4, 5)))
-    choose(page, "flat.npy", flat)
+    cut_short = npy_bytes(EXAMPLE)[:1000]
+    choose(page, "cut.npy", cut_short)
     press(page, "Find clusters")
-    expect(page.locator("#start-error")).to_contain_text(server.post(flat).json()["detail"])
+    expect(page.locator("#start-error")).to_contain_text(server.post(cut_short).json()["detail"])
 
     choose(page, "noise.npy", npy_bytes(np.random.default_rng(0).standard_normal((20, 20, 20))))
     press(page, "Find clusters")
@@ -219,6 +219,9 @@ def test_levels_are_switched_and_the_one_shown_is_downloaded(page: Page, server:
             card.get_by_role("link", name="Download labels").click()
         rows = csv.DictReader(download.value.path().read_text().splitlines())
         assert [int(row["cluster"]) for row in rows if row["axis"] == "0"] == level["labels"]
+
+    press(page, "Cut axis 2 into 3 groups")
+    expect(page.get_by_label("Clusters of axis 2").locator(".cluster")).to_have_count(3)
 
 
 @pytest.mark.usefixtures("without_plots")

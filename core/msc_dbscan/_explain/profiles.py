@@ -18,6 +18,10 @@ _MARGIN = 1.0
 _LEAST_SPREAD_CHANGE = 0.4
 # Spreads below this share of the mean are the rounding of the sums of squares.
 _ROUNDING = 1e-7
+# A slice that is mostly missing speaks for a few members, not for the cluster.
+_LEAST_OBSERVED = 0.25
+# A stretch goes on while the scores are, on the whole, over this share of the peak's.
+_STRETCH_LEVEL = 0.4
 _FOCUS_MEMBERS = 512
 _FEW_APART = 3
 
@@ -64,6 +68,8 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scal
     by_spread = changed.sum() > 2 * clear.sum()
     if by_spread:
         scores, clear = changes, changed
+    for counts in (inside.count[at], outside.count[at]):
+        clear &= counts >= _LEAST_OBSERVED * counts.max(initial=0)
 
     # Rounded, so that the order of a sum does not decide between equals.
     ranking = np.lexsort((-np.abs(scores).round(9), ~clear))
@@ -97,8 +103,7 @@ def _shortened(values: Floats) -> Floats:
 
 
 def _stretch(at: Indices, scores: Floats, peak: int) -> tuple[int, int]:
-    """The run around the peak in which the scores are, on the whole, over half of the peak's."""
-    excess = scores / scores[peak] - 0.5
+    excess = scores / scores[peak] - _STRETCH_LEVEL
     before, after = np.argmax(np.cumsum(excess[peak::-1])), np.argmax(np.cumsum(excess[peak:]))
     return int(at[peak - before]), int(at[peak + after])
 

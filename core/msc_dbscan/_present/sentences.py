@@ -39,7 +39,8 @@ def describe(group: Cluster, mode: Mode, modes: Sequence[Mode]) -> str:
         others = [each for each in others if group.focus or _change(first, each) != change]
     line += f" ({_numbers(first, along)})"
     if where := _where(group.focus or second, modes[second.axis], change):
-        line += f", {where}"
+        # Within the leading slice it says when; otherwise it is a second, separate finding.
+        line += f", {where}" if group.focus or where.startswith("most") else f", and {where}"
     also: dict[str, list[int]] = {}
     for each in others[:2]:
         also.setdefault(_change(first, each), []).append(each.index)

@@ -7,11 +7,12 @@ import { axisTitle, capitalised, colourOf, counted, sliceName, whole } from "./w
 const FIRST_MEMBERS = 24;
 const MOST_MEMBERS = 2000;
 const UNSURE = 0.5;
+const OFFERED_CUTS = [2, 3, 4];
 
 export class AxisView {
-  /** `link` makes a download link; `onLevel` hears of each switch of level. */
-  constructor(mode, modes, link, onLevel) {
-    Object.assign(this, { mode, modes, link, onLevel });
+  /** `link` makes a download link, `onLevel` hears of a switch, and `cut` asks for so many groups. */
+  constructor(mode, modes, { link, onLevel, cut }) {
+    Object.assign(this, { mode, modes, link, onLevel, cut });
     this.levels = mode.levels ?? [];
     this.node = element("div", { class: "card axis" });
     // Only the mode's own level has no clusters of its own.
@@ -39,7 +40,7 @@ export class AxisView {
       element("h3", { class: "clipped" }, capitalised(axisTitle(this.mode))),
       element("span", { class: "muted" }, `${counted(clusters.length, "cluster")} among ${counted(labels.length, "slice")}`),
       this.#levelSwitch(),
-      clusters.length > 0 && this.#download(),
+      clusters.length > 0 ? this.#download() : this.#cutOffer(),
     );
     this.node.replaceChildren(head);
     if (!clusters.length) return;
@@ -66,6 +67,16 @@ export class AxisView {
     });
     const group = { class: "levels", role: "group", "aria-label": `Levels of ${axisTitle(this.mode)}` };
     return element("div", group, element("span", { class: "muted" }, "Coarse to fine"), buttons);
+  }
+
+  #cutOffer() {
+    const counts = OFFERED_CUTS.filter((count) => 2 * count <= this.mode.labels.length);
+    if (!this.cut || !counts.length) return null;
+    const buttons = counts.map((count) => {
+      const label = `Cut ${axisTitle(this.mode)} into ${count} groups`;
+      return element("button", { type: "button", "aria-label": label, click: () => this.cut(count) }, String(count));
+    });
+    return element("div", { class: "levels" }, element("span", { class: "muted" }, "Cut it anyway, into"), buttons);
   }
 
   #download() {

@@ -88,9 +88,13 @@ async function showResult(job, service, runAgain, signal) {
   byId("reading").replaceChildren(reading(result));
   const [headline, blocks] = summary(result);
   byId("summary").replaceChildren(element("strong", {}, headline), blocks);
-  if (result.notes?.length) byId("notes").replaceChildren(noteList(result.notes));
+  if (result.notes?.length) {
+    // On a phone they would push the clusters off the first screen.
+    const open = matchMedia("(min-width: 56rem)").matches;
+    byId("notes").append(remarkList(`${counted(result.notes.length, "choice")} made for you`, result.notes, open));
+  }
   showWarnings(result, runAgain);
-  const { clusters, evidence } = resultSections(job, result, service, signal);
+  const { clusters, evidence } = resultSections(job, result, service, runAgain, signal);
   byId("findings").replaceChildren(clusters);
   byId("result").replaceChildren(...evidence);
 }
@@ -108,10 +112,11 @@ function showWarnings({ warnings, parameters }, runAgain) {
       notice("warning", capitalised(code.replaceAll("_", " ")), message, remedy(code)),
     ),
   );
-  if (!remarks.length) return;
-  const title = element("summary", {}, capitalised(counted(remarks.length, "caveat")));
-  byId("warnings").append(element("details", { class: "caveats" }, title, noteList(remarks)));
+  if (remarks.length) byId("warnings").append(remarkList(counted(remarks.length, "caveat"), remarks));
 }
+
+const remarkList = (title, remarks, open = false) =>
+  element("details", { class: "remarks", open }, element("summary", {}, title), noteList(remarks));
 
 function showFailure({ error }, runAgain) {
   const box = failure("The job failed", error, runAgain);

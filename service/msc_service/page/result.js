@@ -12,7 +12,7 @@ import { axisTitle } from "./words.js";
 const BEYOND_PLOT_FONT = /[^\u0000-\u052f\u1e00-\u22ff]/;
 
 /** The clusters, which lead, and the sections of evidence that follow. */
-export function resultSections(job, result, service, signal) {
+export function resultSections(job, result, service, runAgain, signal) {
   const { modes } = result;
   const names = modes.flatMap((mode) => [mode.name ?? "", ...(mode.slice_names ?? [])]);
   const format = names.some((name) => BEYOND_PLOT_FONT.test(name)) ? "svg" : "png";
@@ -28,7 +28,13 @@ export function resultSections(job, result, service, signal) {
   const failure = element("div", { role: "alert" });
   const views = modes.map((mode) => {
     const showMap = (level) => maps.children[mode.axis].replaceWith(plotOf("embedding", "Map of", mode, `&level=${level}`));
-    return new AxisView(mode, modes, fileLinks(job, failure), showMap);
+    const cut = (count) => {
+      const { n_clusters: given } = result.parameters;
+      const counts = modes.map(({ axis }) => (axis === mode.axis ? count : (given?.[axis] ?? null)));
+      runAgain({ n_clusters: counts });
+    };
+    const link = fileLinks(job, failure);
+    return new AxisView(mode, modes, { link, onLevel: showMap, cut: result.method_used === "partition" && cut });
   });
   const cutsAtGap = modes.some((mode) => mode.diagnostics.gap !== null);
   const clusters = element(
