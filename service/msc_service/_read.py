@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from msc_service.formats import LabelledTensor, ReadOptions, read_source, read_tensor
+from msc_service.formats.files import read_frame
 from msc_service.settings import Settings
 
 
@@ -23,4 +24,10 @@ def read(source: Any, /, **options: object) -> LabelledTensor:
         how["scratch"] = Path(scratch)
         if isinstance(source, str) and "://" in source:
             return read_source(source, roots=None, **how)
-        return read_tensor(Path(os.fspath(source)).expanduser().absolute(), **how)
+        if isinstance(source, str | os.PathLike):
+            return read_tensor(Path(source).expanduser().absolute(), **how)
+        if type(source).__module__.partition(".")[0] in ("pandas", "polars"):
+            return read_frame(source, **how)
+    raise TypeError(
+        f"read takes a path, a URL, or a pandas or polars DataFrame, not {type(source).__name__}."
+    )

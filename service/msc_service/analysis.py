@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from msc_dbscan import InputSummary, InvalidTensorError, Parameters, Result, cluster
+from msc_dbscan import InvalidTensorError, Parameters, Result, cluster
 from msc_service.formats.errors import attach_notes
 from msc_service.formats.tensor import LabelledTensor
 
@@ -16,20 +16,11 @@ def analyse(
     client: Any = None,
     progress: Callable[[float, str], None] | None = None,
 ) -> Result:
-    """Run `cluster`, and add the names and the account of how the file was read."""
+    """Run `cluster`. An error about the tensor then tells how its file was read."""
     try:
-        result = cluster(
-            tensor.values, **dict(parameters), threads=threads, client=client, progress=progress
+        return cluster(
+            tensor, **dict(parameters), threads=threads, client=client, progress=progress
         )
     except InvalidTensorError as error:
         attach_notes(error, tensor.notes)
         raise
-    summary = InputSummary(
-        format=tensor.format,
-        variable=tensor.variable,
-        shape=result.shape,
-        missing_cells=result.missing_cells,
-        notes=list(tensor.notes),
-    )
-    named = result.with_names(tensor.axis_names, tensor.slice_names)
-    return named.model_copy(update={"input": summary})

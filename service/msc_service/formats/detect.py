@@ -1,47 +1,64 @@
 """Recognises a file's format: by its content first, and by its name second."""
 
 import re
+from collections import Counter
 from pathlib import PurePosixPath
 from typing import Literal
 
 from msc_service.formats.encodings import wide_encoding
 from msc_service.formats.errors import FormatError
 from msc_service.formats.options import ReadOptions
+from msc_service.formats.tables.text.blocks import are_numbers
+from msc_service.formats.tables.text.dialect import sample_rows
 
 HEAD_BYTES = 2**16
 
 # What a reader handles. One kind may hold several formats: HDF5 is also NetCDF-4 and MATLAB 7.3.
 Kind = Literal[
     "npy", "npz", "json", "mat", "netcdf3", "hdf5", "csv", "parquet", "tns", "zarr",
-    "gzip", "bzip2", "xz", "zip",
+    "excel", "arrow", "r", "nifti", "tiff", "packed", "gzip", "bzip2", "xz", "zip", "tar",
 ]  # fmt: skip
 
 _SIGNATURES: dict[bytes, Kind] = {
-    b"\x93NUMPY": "npy",
-    b"PK\x03\x04": "zip",
-    b"PK\x05\x06": "zip",
-    b"CDF\x01": "netcdf3",
-    b"CDF\x02": "netcdf3",
-    b"PAR1\x15": "parquet",
-    b"\x1f\x8b": "gzip",
-    b"\xfd7zXZ\x00": "xz",
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04|PK\x05\x06": "zip",
+    rb"CDF[\x01\x02]": "netcdf3",
+    rb"PAR1\x15": "parquet",
+    rb"\x1f\x8b": "gzip",
+    rb"\xfd7zXZ\x00": "xz",
+    rb"BZh\d1AY&SY": "bzip2",
+    rb".{257}ustar(\x0000|  \x00)": "tar",
+    rb".{124}(\x00\x01IM|\x01\x00MI)": "mat",
+    rb"\xd0\xcf\x11\xe0": "excel",
+    rb"ARROW1|\xff{4}..\x00\x00": "arrow",
+    rb"RD[XAB][23]\n|X\n\x00\x00\x00[\x02\x03]|A\n[23]\n\d{6}\n": "r",
+    rb".{344}n\+1\x00|.{4}n\+2\x00": "nifti",
+    rb"II[*+]\x00|MM\x00[*+]": "tiff",
 }
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _FOREIGN = {
     rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded. Save the array with numpy.save",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
     rb"CDF\x05": "in NetCDF's CDF-5 variant. Convert it with: nccopy -k nc4",
-    rb"ARROW1": "in the Arrow or Feather format. Save the table as Parquet",
+    rb"FEA1": "in version 1 of the Feather format. Save the table as Parquet",
     rb"\x28\xb5\x2f\xfd": "compressed with Zstandard. Decompress it, or use gzip",
     rb"%PDF-": "a PDF document. Send the data itself",
     rb"(?i)\s*<(!doctype|html|\?xml)": "a web page or XML. Send the data itself",
     rb"version https://git-lfs": "a Git LFS pointer. Fetch the data with: git lfs pull",
     rb"# Created by Octave": "in Octave's text format. Save it with: save -v7",
 }
-_BINARY_SUFFIXES = {".npy", ".npz", ".mat", ".nc", ".nc4", ".h5", ".hdf5", ".parquet"}
+_BINARY_SUFFIXES = {
+    *(".npy", ".npz", ".mat", ".nc", ".nc4", ".h5", ".hdf5", ".parquet"),
+    *(".xlsx", ".feather", ".rds", ".rdata", ".nii", ".tif"),
+}
 _TEXT_KINDS: dict[str, Kind] = {"json": "json", "csv": "csv", "tsv": "csv", "tns": "tns"}
-_SUPPORTED = ".npy, .npz, .mat, NetCDF, HDF5, JSON, CSV, TSV, Parquet or .tns"
+_SUPPORTED = (
+    ".npy, .npz, .mat, NetCDF, HDF5, JSON, CSV, TSV, Excel, Parquet, Arrow, .tns, .rds, NIfTI or "
+    "TIFF"
+)
 _NUMBERS_LINE = re.compile(r"\s*(\d\S*\s+){3,}[-+.\dnNiI]\S*\s*(#.*)?")
+# More numbers on a line than this are a row of a matrix, and not the indices of a cell.
+_MOST_TNS_FIELDS = 6
+_ENDS_IN_UNIX_TIME = re.compile(r"\s([6-9]\d{8}|1\d{9})(\d{3})?\s*$")
 
 
 def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
@@ -71,15 +88,13 @@ def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
 
 
 def _binary_kind(head: bytes) -> Kind | None:
-    for signature, kind in _SIGNATURES.items():
-        if head.startswith(signature):
-            return kind
-    if re.match(rb"BZh\d1AY&SY", head):
-        return "bzip2"
+    matching = (kind for start, kind in _SIGNATURES.items() if re.match(start, head, re.DOTALL))
+    kind = next(matching, None)
     # HDF5 may follow a block of the user's own, as it does in MATLAB 7.3.
-    if any(head.startswith(_HDF5_SIGNATURE, at) for at in (0, *(512 << n for n in range(7)))):
+    starts = (0, *(512 << n for n in range(7)))
+    if kind is None and any(head.startswith(_HDF5_SIGNATURE, at) for at in starts):
         return "hdf5"
-    return "mat" if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") else None
+    return kind
 
 
 def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | None:
@@ -92,19 +107,28 @@ def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | N
         return "tns"
     if re.match(r"\s*3([ \t]+\d+)?\s*\n\s*\d+([ \t]+\d+){2}\s*\n", "\n".join(rows[:3])):
         return "tns"
-    if options.delimiter or options.columns:
+    if options.delimiter or options.columns or options.bin or options.fold:
+        return "csv"
+    if named != "tns" and (are_numbers(text) or re.match(r"(?i)\W*total\W+times\W+\d", text)):
         return "csv"
     if rows and _NUMBERS_LINE.fullmatch(rows[0]) and not re.search("[;|]|,.*,", rows[0]):
         # Bare numbers between tabs are as likely a table as a coordinate list: the name decides.
         if named == "csv" and "\t" in rows[0]:
             return "csv"
-        if all(re.fullmatch(r"\d+(\.0*|\.\d+e\+\d+)?", index) for index in rows[0].split()[:3]):
+        fields = rows[0].partition("#")[0].split()
+        is_log = all(map(_ENDS_IN_UNIX_TIME.search, rows[:-1] or rows))
+        if named != "tns" and (is_log or len(fields) > _MOST_TNS_FIELDS):
+            return "csv"
+        if all(re.fullmatch(r"\d+(\.0*|\.\d+e\+\d+)?", index) for index in fields[:3]):
             return "tns"
     if named == "tns" and not any(re.search("[;,].*[;,]", row) for row in rows):
         return "tns"
     tabular = sum(any(line.count(mark) >= 2 for mark in ",;\t|") for line in lines)
     if tabular >= 2 or named == "csv":
         return "csv"
-    widths = {len(row.split()) for row in rows[:-1]}
-    is_aligned = len(widths) == 1 and min(widths) >= 3 and re.search(r"\d\s*$", rows[1])
+    # Fields between spaces show in rows of one length, below a title or a header of another.
+    cells = [row.cells for row in sample_rows("\n".join(rows), " ")]
+    width, count = Counter(map(len, cells)).most_common(1)[0] if cells else (0, 0)
+    has_numbers = any(re.search(r"\d$", row[-1]) for row in cells[1:] if len(row) == width)
+    is_aligned = width >= 3 and count >= max(len(cells) * 2 // 3, 2 if has_numbers else 10)
     return named or ("csv" if is_aligned else None)

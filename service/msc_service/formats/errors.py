@@ -109,6 +109,18 @@ def failing_as(failure: FormatError) -> Iterator[None]:
         raise failure from error
 
 
+@contextmanager
+def within(part: str | None) -> Iterator[None]:
+    """Say in which part of the input an error lies, such as "file 'a.csv'"."""
+    try:
+        yield
+    except FormatError as error:
+        if part is not None:
+            error.detail = f"In the {part}: {error.detail}"
+            error.args = (error.detail,)
+        raise
+
+
 def missing_extra(extra: str) -> FormatError:
     return FormatError(
         f"Reading this input needs the optional extra '{extra}'. {extra_advice(extra)}",
@@ -132,6 +144,11 @@ def listing(items: Iterable[str], most: int = 20) -> str:
     items = list(items)
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def offer(choices: Sequence[Choice]) -> str:
+    """The first few answers, ready to paste, as the end of a sentence."""
+    return f", as in {' or '.join(map(str, choices[:3]))}" if choices else ""
 
 
 def shape_text(shape: Sequence[int]) -> str:

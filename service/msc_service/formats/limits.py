@@ -20,8 +20,14 @@ class ReadLimits:
     max_json_bytes: int = 2**30
     max_expanded_bytes: int = 2**31
     """What a compressed or sparse file may expand to, if that is over 250 times its own size."""
+    max_entries: int = 10**8
+    """The limit of a tensor that stays sparse, to which `max_cells` does not apply."""
 
     def check_shape(self, shape: Sequence[int]) -> None:
+        self.check_axes(shape)
+        self.check_cells(math.prod(shape), f"The tensor of {shape_text(shape)}")
+
+    def check_axes(self, shape: Sequence[int]) -> None:
         if max(shape, default=0) > self.max_axis_length:
             raise FormatError(
                 f"The tensor is {shape_text(shape)}, and an axis may be at most "
@@ -29,7 +35,14 @@ class ReadLimits:
                 "MSC_MAX_AXIS_LENGTH.",
                 code="tensor_too_large",
             )
-        self.check_cells(math.prod(shape), f"The tensor of {shape_text(shape)}")
+
+    def check_entries(self, entries: int) -> None:
+        if entries > self.max_entries:
+            raise FormatError(
+                f"The sparse tensor has {entries:,} entries or more, over the limit of "
+                f"{self.max_entries:,}. Send fewer, or raise MSC_MAX_ENTRIES.",
+                code="tensor_too_large",
+            )
 
     def check_cells(self, cells: int, subject: str = "The tensor") -> None:
         if cells > self.max_cells:

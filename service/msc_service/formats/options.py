@@ -19,6 +19,7 @@ Name = Annotated[str, Field(min_length=1, max_length=1000)]
 Names = Annotated[tuple[Name, ...], Field(min_length=1, max_length=100)]
 
 PERIODS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+_NUMBER = r"(?ai)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf)"
 _DELIMITER_NAMES = {
     "comma": ",",
     "semicolon": ";",
@@ -130,6 +131,12 @@ class ReadOptions(ParameterSet):
         "For NetCDF, HDF5 and Zarr: whether cells outside the file's valid range are missing. "
         "They are where not given."
     )
+
+    @property
+    def number_marks(self) -> list[float]:
+        """The numbers among `na_values`."""
+        texts = (text.replace(",", ".") for text in self.na_values or ())
+        return [float(text) for text in texts if re.fullmatch(_NUMBER, text)]
 
     @field_validator("fill", "header_row", mode="before")
     @classmethod

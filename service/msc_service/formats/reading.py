@@ -2,11 +2,13 @@
 
 import math
 import os
+import sys
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.lib.format import open_memmap
@@ -14,6 +16,9 @@ from numpy.typing import NDArray
 
 from msc_service.formats.limits import ReadLimits
 from msc_service.formats.options import ReadOptions
+
+# An array of up to this size is held in memory, since a file for each of thousands would be slow.
+SMALL_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,28 @@ class Reading:
     file_bytes: int | None = None
     """The size of the file as it arrived. None for an array in the operator's own storage."""
     lazy_from: int | None = None
+    notes: list[str] = field(default_factory=list)
+    """The choices made so far. They go with the tensor, or with the error."""
+    heeded: set[str] = field(default_factory=set)
+    """The options that apply to what was read."""
+    answered: set[str] = field(default_factory=set)
+    """The options that an outer container has used up."""
+    _taken: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def variable(self) -> str | None:
+        return None if "variable" in self.answered else self.options.variable
+
+    def note(self, *notes: str) -> None:
+        self.notes.extend(notes)
+
+    def take(self, resource: Literal["disk", "memory"], size: int) -> None:
+        """Count what a part of the input expands to. The limit holds for the sum of all parts."""
+        self._taken[resource] += size
+        self.check_expansion(self._taken[resource])
+        if resource == "memory" and self._taken[resource] > _memory_limit():
+            # Native code that runs out of memory ends the process, and so cannot say why.
+            raise MemoryError
 
     def stays_in_storage(self, tensor_bytes: int) -> bool:
         return self.lazy_from is not None and tensor_bytes >= self.lazy_from
@@ -54,3 +81,12 @@ class Reading:
             with path.open("r+b") as file:
                 os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
         return values
+
+
+def _memory_limit() -> float:
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_DATA)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit

@@ -43,7 +43,7 @@ def hdf5_chunk(path):
 
 
 def tns(path):
-    path.write_text("1000 1000 1000 1\n")
+    path.write_text("tensor\n3\n1000 1000 1000\n1\n")
 
 
 def diagonal_table(path):

@@ -1,1 +1,1 @@
-"""Containers of named arrays, and how one of their arrays becomes the tensor."""
+"""The containers of named arrays, one module each."""

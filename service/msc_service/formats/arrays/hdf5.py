@@ -1,6 +1,7 @@
 """HDF5, and the two formats built on it: NetCDF-4 and MATLAB 7.3. No other file is ever opened."""
 
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,54 +10,49 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_service.formats.arrays import dataset
-from msc_service.formats.arrays.choice import (
-    REAL_KINDS,
-    check_real,
-    choose_variable,
-    fold_matrices,
-    three_way,
-)
-from msc_service.formats.arrays.conventions import (
+from msc_service.formats.arrays.assembly.array import REAL_KINDS, Array, Key, other_than_numbers
+from msc_service.formats.arrays.assembly.conventions import (
     ATTRIBUTES,
+    R_INTEGER_NA,
     as_marker,
     netcdf_default_fill,
     text_of,
 )
+from msc_service.formats.arrays.assembly.coordinates import natural_order
+from msc_service.formats.arrays.assembly.dataset import copy_array
+from msc_service.formats.arrays.nested import Node, flatten, rows_of_text
+from msc_service.formats.contents import Contents
 from msc_service.formats.errors import FormatError, listing, quote
-from msc_service.formats.reading import Reading
-from msc_service.formats.tensor import LabelledTensor
+from msc_service.formats.reading import SMALL_BYTES, Reading
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
-def read(path: Path, reading: Reading) -> LabelledTensor:
+def read(path: Path, reading: Reading) -> Contents:
     with path.open("rb") as stream:
         has_matlab_header = stream.read(6) == b"MATLAB"
     with h5py.File(path, "r", locking=False) as file:
         stored, external = _contents(file)
-        try:
-            if has_matlab_header or any("MATLAB_class" in item.attrs for item in stored.values()):
-                return _read_matlab(stored, reading)
+        if has_matlab_header or any("MATLAB_class" in item.attrs for item in stored.values()):
+            format, arrays = "mat", _Matlab(path, file, stored, reading).arrays()
+        else:
             is_netcdf = "_NCProperties" in file.attrs or any(
                 "_Netcdf4Dimid" in item.attrs for item in stored.values()
             )
+            format = "netcdf" if is_netcdf else "hdf5"
+            scales = {name: _scales(item) for name, item in stored.items()}
+            lengths = _unlimited_lengths(stored, scales) if is_netcdf else {}
             arrays = [
-                _describe(name, item, is_netcdf=is_netcdf)
+                _describe(path, name, item, scales[name], lengths, is_netcdf=is_netcdf)
                 for name, item in stored.items()
                 if not text_of(item.attrs.get("NAME")).startswith(_BARE_DIMENSION)
             ]
-            tensor = dataset.select(arrays, "netcdf" if is_netcdf else "hdf5", reading)
-            return dataset.fetch(tensor, reading)
-        except FormatError as error:
-            if external and error.code in ("invalid_tensor", "variable_not_found"):
-                raise FormatError(
-                    f"{error.detail} External links and external storage are never followed, and "
-                    f"the file has some: {listing(map(quote, external))}. Copy the data into it.",
-                    code="invalid_tensor",
-                ) from None
-            raise
+    unseen = (
+        "External links and external storage are never followed, and the file has some: "
+        f"{listing(map(quote, external))}. Copy the data into it."
+    )
+    return Contents(format, arrays, unseen=unseen if external else "")
 
 
 def _contents(file: Any) -> tuple[dict[str, Any], list[str]]:
@@ -65,7 +61,7 @@ def _contents(file: Any) -> tuple[dict[str, Any], list[str]]:
     # The visit itself descends by hard links only. A soft link may lead to an external one.
     file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
     stored, external, seen = {}, [], set()
-    for name, link_type in links:
+    for name, link_type in sorted(links, key=lambda link: natural_order(text_of(link[0]))):
         if link_type == h5py.h5l.TYPE_HARD:
             item = file[name]
             if not isinstance(item, h5py.Dataset) or item.id in seen:
@@ -80,66 +76,116 @@ def _contents(file: Any) -> tuple[dict[str, Any], list[str]]:
     return stored, external
 
 
-def _describe(name: str, item: Any, *, is_netcdf: bool) -> dataset.Array:
-    scales, dimensions = [], []
-    for dimension in item.dims if item.shape else ():
-        scale = text_of(dimension[0].name).strip("/") if len(dimension) else None
-        scales.append(scale)
-        dimensions.append(text_of(dimension.label) or (scale or "").rpartition("/")[2] or None)
-    is_numeric = item.dtype.kind in REAL_KINDS
-    default_fill = as_marker(item.fillvalue) if is_numeric else None
-    return dataset.Array(
+def _scales(item: Any) -> list[str | None]:
+    dimensions = item.dims if item.shape else ()
+    return [text_of(axis[0].name).strip("/") if len(axis) else None for axis in dimensions]
+
+
+def _unlimited_lengths(
+    stored: Mapping[str, Any], scales: Mapping[str, list[str | None]]
+) -> Mapping[str | None, int]:
+    """A dimension that grows is as long as its longest variable. HDF5 stores each as written."""
+    lengths: Counter[str | None] = Counter()
+    for name, item in stored.items():
+        for axis, scale in enumerate(scales[name]):
+            if item.maxshape[axis] is None:
+                lengths[scale or name] = max(lengths[scale or name], item.shape[axis])
+    return lengths
+
+
+def _describe(
+    path: Path,
+    name: str,
+    item: Any,
+    scales: list[str | None],
+    lengths: Mapping[str | None, int],
+    *,
+    is_netcdf: bool,
+) -> Array:
+    dimensions = [
+        text_of(item.dims[axis].label) or (scale or "").rpartition("/")[2] or None
+        for axis, scale in enumerate(scales)
+    ]
+    is_numeric, shape = item.dtype.kind in REAL_KINDS, item.shape or ()
+    if is_numeric:
+        shape = tuple(max(n, lengths.get(scale, 0)) for n, scale in zip(shape, scales, strict=True))
+    r_fill = R_INTEGER_NA if item.dtype.str[1:] == "i4" else None
+    return Array(
         name=name,
-        shape=item.shape or (),
-        numeric=is_numeric,
+        shape=shape,
         dtype=item.dtype,
-        read=partial(_read_block, item),
+        read=partial(_read_block, path, h5py.h5i.get_name(item.id), shape),
         chunks=item.chunks,
         dimensions=tuple(dimensions),
         scales=tuple(scales),
         attributes={key: item.attrs[key] for key in ATTRIBUTES if key in item.attrs},
-        default_fill=netcdf_default_fill(item.dtype) if is_netcdf else default_fill,
+        default_fill=as_marker(item.fillvalue) if is_numeric and not is_netcdf else None,
+        library_fill=netcdf_default_fill(item.dtype) if is_netcdf else r_fill,
     )
 
 
-def _read_block(item: Any, key: dataset.Key) -> NDArray[Any]:
-    properties = item.id.get_create_plist()
-    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            raise FormatError(
-                f"The array is compressed with the HDF5 plug-in {quote(text_of(name) or code)}, "
-                "which is not installed. Save it with gzip compression, or with none.",
-                code="unsupported_format",
-            )
-    return np.asarray(item[key])
+def _read_block(path: Path, name: bytes, shape: tuple[int, ...], key: Key) -> NDArray[Any]:
+    with h5py.File(path, "r", locking=False) as file:
+        item = file[name]
+        properties = item.id.get_create_plist()
+        for code, _, _, title in map(properties.get_filter, range(properties.get_nfilters())):
+            if not h5py.h5z.filter_avail(code):
+                raise FormatError(
+                    f"The array is packed with the HDF5 plug-in {quote(text_of(title) or code)}, "
+                    "which is not installed. Save it with gzip compression, or with none.",
+                    code="unsupported_format",
+                )
+        block = np.asarray(item[key])
+        if shape == item.shape:
+            return block
+        sides = [len(range(length)[part]) for length, part in zip(shape, key, strict=True)]
+        fill = item.attrs.get("_FillValue", netcdf_default_fill(item.dtype) or 0)
+        padded = np.full(sides, np.ravel(fill)[0], item.dtype)
+        padded[tuple(map(slice, block.shape))] = block
+        return padded
 
 
-def _read_matlab(stored: dict[str, Any], reading: Reading) -> LabelledTensor:
-    """MATLAB writes in Fortran order, so HDF5 sees every array with its axes reversed."""
-    arrays = [
-        dataset.Array(
-            name=name.replace("/", "."),
-            shape=item.shape[::-1],
-            numeric=item.dtype.kind in REAL_KINDS and _is_matlab_number(item),
-            dtype=item.dtype,
-            read=partial(_read_block, item),
-            chunks=item.chunks,
+class _Matlab:
+    """Version 7.3: a struct is a group, a cell holds references, and every array is transposed."""
+
+    def __init__(self, path: Path, file: Any, stored: Mapping[str, Any], reading: Reading) -> None:
+        self._path, self._file, self._reading = path, file, reading
+        self._tree: dict[str, Any] = {}
+        # A reference gives an object. Asking for that one's name would search the whole file.
+        self._by_id: dict[Any, Any] = {}
+        for name, item in stored.items():
+            *groups, leaf = name.split("/")
+            branch, group = self._tree, file
+            for step in groups:
+                branch, group = branch.setdefault(step, {}), group[step]
+                self._by_id[group.id] = branch
+            branch[leaf] = self._by_id[item.id] = item
+
+    def arrays(self) -> list[Array]:
+        # Names with # hold the contents of cells, and MATLAB's own bookkeeping.
+        variables = {name: item for name, item in self._tree.items() if not name.startswith("#")}
+        return [
+            array for name, item in variables.items() for array in flatten(self._node(item), name)
+        ]
+
+    def _node(self, item: Any) -> Node:
+        if isinstance(item, dict):
+            return {name: self._node(child) for name, child in item.items()}
+        if item is None or item.shape is None or "MATLAB_empty" in item.attrs:
+            return []
+        shape, kind = item.shape[::-1], text_of(item.attrs.get("MATLAB_class", "double"))
+        read = partial(_read_block, self._path, h5py.h5i.get_name(item.id), item.shape)
+        stored = Array(name="", shape=item.shape, dtype=item.dtype, read=read, chunks=item.chunks)
+        if h5py.check_ref_dtype(item.dtype) and item.size <= self._reading.limits.max_axis_length:
+            # Each object is taken once, so references that form a loop come to an end.
+            targets = [self._file[ref].id if ref else None for ref in np.ravel(item[()])]
+            return [self._node(self._by_id.pop(target, None)) for target in targets]
+        if kind == "char":
+            if len(shape) == 2 and item.nbytes <= SMALL_BYTES:
+                return rows_of_text(copy_array(stored, self._reading).T)
+            return Array(name="", shape=shape, dtype=np.dtype(str))
+        if not kind.startswith(_MATLAB_NUMBERS):
+            return other_than_numbers(shape)
+        return Array(
+            name="", shape=shape, dtype=item.dtype, load=lambda: copy_array(stored, self._reading).T
         )
-        for name, item in stored.items()
-        if not name.startswith("#")  # The contents of cells, and MATLAB's own bookkeeping.
-    ]
-    stored_shapes = {array.name: array.shape[::-1] for array in arrays}
-    folded = fold_matrices(arrays, lambda array: array.read((slice(None),)))
-    chosen = choose_variable(folded, reading.options.variable)
-    check_real(chosen.dtype if chosen.numeric or chosen.dtype.kind != "u" else np.dtype(str))
-    kept = three_way(chosen.shape)
-    reading.check_size(kept.shape, chosen.dtype.itemsize)
-    values = dataset.copy_array(replace(chosen, shape=stored_shapes[chosen.name]), reading)
-    return LabelledTensor(
-        values.T.reshape(kept.shape, order="F"), "mat", chosen.name, notes=chosen.notes + kept.notes
-    )
-
-
-def _is_matlab_number(item: Any) -> bool:
-    matlab_class = text_of(item.attrs.get("MATLAB_class", "double"))
-    return matlab_class.startswith(_MATLAB_NUMBERS) and "MATLAB_empty" not in item.attrs

@@ -54,6 +54,9 @@ def _pieces(span: Span) -> Iterator[tuple[list[Any], int]]:
     for text in _between_commas(span):
         piece = Span(span.file, start, start + len(text))
         start = piece.stop + 1
+        if b'"' in text:
+            # R's jsonlite quotes what is missing. The same length keeps the places of errors.
+            text = text.replace(b'"NA"', b"null").replace(b'"NaN"', b"null ")
         if (b'"' in text or b"{" in text) and (foreign := _TEXT_OR_OBJECT.search(text)):
             # It may hold commas, and is an error anyway: a stand-in lets its place be reported.
             text = text[: foreign.start()] + b'""'

@@ -1,23 +1,27 @@
-"""A tensor in JSON: nested lists, or a flat list with a shape, and optional names."""
+"""A tensor in JSON: nested lists, or a flat list with a shape, and optional names; or records."""
 
 import codecs
+import io
 import math
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from msc_service.formats.arrays.choice import three_way
+from msc_service.formats.arrays.assembly.array import Array, in_memory
+from msc_service.formats.arrays.assembly.axes import three_way
 from msc_service.formats.arrays.json_lists import read_lists
 from msc_service.formats.arrays.json_scan import Span, top_level_fields
+from msc_service.formats.contents import Contents
 from msc_service.formats.encodings import transcode, wide_encoding
 from msc_service.formats.errors import FormatError, listing, quote, shape_text
 from msc_service.formats.limits import MAX_JSON_DEPTH, ReadLimits
 from msc_service.formats.reading import Reading
-from msc_service.formats.tensor import LabelledTensor
 
 TENSOR_FIELDS = ("tensor", "shape", "axis_names", "slice_names")
+_LIST_OF_OBJECTS = re.compile(rb"\[\s*\{")
 _MAX_FIELD_BYTES = 2**14
 _MAX_NAMES_BYTES = 2**26
 
@@ -38,12 +42,41 @@ def has_tensor(path: Path, limits: ReadLimits) -> bool:
         return "tensor" in fields
 
 
-def read(path: Path, reading: Reading) -> LabelledTensor:
-    return load(path, reading.limits)
+def read(path: Path, reading: Reading) -> Contents:
+    if (array := as_array(path, reading)) is not None:
+        return Contents("json", [array])
+    from msc_service.formats.tables.frames import of_records
+
+    with _open_document(path, reading.limits) as document:
+        text = b"".join((_records(document) or document).blocks())
+    if text.lstrip().startswith(b"{"):
+        text = b"[%b]" % b",".join(line for line in text.splitlines() if line.strip())
+        # Lines have not been scanned yet, and a native parser must not meet deep nesting.
+        top_level_fields(Span(io.BytesIO(text), 0, len(text)))
+    return Contents("json", tables={"": of_records(text, reading)})
 
 
-def load(path: Path, limits: ReadLimits) -> LabelledTensor:
-    with _open_fields(path, limits) as fields:
+def _records(document: Span) -> Span | None:
+    """A list of objects, alone or as a field beside no tensor; or one object a line."""
+    head = next(document.blocks(), b"")
+    if re.match(rb"\s*\{[^\n]*\}[ \t]*[\r\n]\s*\{", head):
+        return document
+    if not _LIST_OF_OBJECTS.search(head):
+        return None
+    fields = top_level_fields(document)
+    spans = [fields["tensor"]] if head.lstrip().startswith(b"[") else fields.values()
+    lists = [span for span in spans if _LIST_OF_OBJECTS.match(next(span.blocks(), b"").lstrip())]
+    is_tensor = "tensor" in fields and not head.lstrip().startswith(b"[")
+    return None if is_tensor else max(lists, key=len, default=None)
+
+
+def as_array(path: Path, reading: Reading) -> Array | None:
+    """The array in the file, or None if it holds the records of a table."""
+    limits = reading.limits
+    with _open_document(path, limits) as document:
+        if _records(document) is not None:
+            return None
+        fields = top_level_fields(document)
         if "tensor" not in fields:
             raise FormatError(
                 f'The JSON has no field "tensor" (it has: {listing(map(quote, fields)) or "none"}).'
@@ -58,29 +91,29 @@ def load(path: Path, limits: ReadLimits) -> LabelledTensor:
         )
         shape = None if declared is None else _parse_shape(declared, limits)
         values = read_lists(fields["tensor"], limits)
-    shape = _settle_shape(values.shape, shape)
-    kept = three_way(shape)
-    limits.check_shape(kept.shape)
+    if shape or not reading.options.fold:
+        shape = _settle_shape(values.shape, shape)
+    shape = shape or values.shape
     axis_names = _parse_axis_names(axis_names, len(shape))
-    slice_names = _parse_slice_names(slice_names, axis_names, shape)
-    return LabelledTensor(
-        values.reshape(kept.shape),
-        "json",
-        axis_names=tuple(axis_names[axis] for axis in kept.axes),
-        slice_names=tuple(slice_names[axis] for axis in kept.axes),
-        notes=kept.notes,
-    )
+    labels = _parse_slice_names(slice_names, axis_names, shape)
+    return in_memory("", values.reshape(shape), dimensions=tuple(axis_names), labels=tuple(labels))
 
 
 @contextmanager
 def _open_fields(path: Path, limits: ReadLimits) -> Iterator[dict[str, Span]]:
+    with _open_document(path, limits) as document:
+        yield top_level_fields(document)
+
+
+@contextmanager
+def _open_document(path: Path, limits: ReadLimits) -> Iterator[Span]:
     size = path.stat().st_size
     limits.check_json_size(size)
     with path.open("rb") as file:
         head = file.read(1024)
         if (encoding := wide_encoding(head)) is None:
             start = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
-            yield top_level_fields(Span(file, start, size))
+            yield Span(file, start, size)
             return
     with tempfile.TemporaryFile() as narrow:
         try:
@@ -89,7 +122,7 @@ def _open_fields(path: Path, limits: ReadLimits) -> Iterator[dict[str, Span]]:
             raise FormatError(
                 f"The JSON is not valid {encoding}. Save it as UTF-8.", code="invalid_json"
             ) from None
-        yield top_level_fields(Span(narrow, 0, narrow.tell()))
+        yield Span(narrow, 0, narrow.tell())
 
 
 def _parse_shape(declared: object, limits: ReadLimits) -> tuple[int, ...]:
@@ -104,14 +137,16 @@ def _parse_shape(declared: object, limits: ReadLimits) -> tuple[int, ...]:
             code="invalid_tensor",
         )
     shape = tuple(map(int, declared))
-    limits.check_shape(three_way(shape).shape)
+    if len(shape) == 3:
+        limits.check_shape(three_way(shape).shape)
     return shape
 
 
 def _settle_shape(nested: tuple[int, ...], declared: tuple[int, ...] | None) -> tuple[int, ...]:
     if declared is None and len(nested) == 1:
         raise FormatError(
-            'The tensor is a flat list. Add "shape", such as [2, 3, 4], or nest it three deep.',
+            'The tensor is a flat list. Add "shape", such as [2, 3, 4], nest it three deep, '
+            "or set fold.",
             code="invalid_tensor",
         )
     if declared is not None and nested not in (declared, (math.prod(declared),)):

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
-from msc_service.formats.arrays.choice import check_real, three_way
+from msc_service.formats.arrays.assembly.array import Array, check_real
+from msc_service.formats.arrays.assembly.axes import three_way
+from msc_service.formats.contents import Contents
 from msc_service.formats.errors import FormatError, damaged, failing_as
 from msc_service.formats.limits import ReadLimits
 from msc_service.formats.reading import Reading
-from msc_service.formats.tensor import LabelledTensor
 
 HEADER_BYTES = 16_384
 _COPY_BYTES = 2**24
@@ -50,6 +51,16 @@ class Layout:
         kept = three_way(self.shape)
         limits.check_shape(kept.shape)
         return replace(self, shape=kept.shape, notes=kept.notes)
+
+    def check(self, limits: ReadLimits) -> None:
+        """Refuse what no option can make a tensor of, before any of the data is looked at."""
+        if self.dtype.hasobject:
+            check_real(self.dtype)
+        if len(self.shape) == 3 or min(self.shape, default=0) < 0:
+            self.as_tensor(limits)
+
+    def as_array(self, path: Path) -> Array:
+        return Array(name="", shape=self.shape, dtype=self.dtype, load=lambda: self.map(path))
 
     def check_complete(self, file_bytes: int) -> None:
         if file_bytes < self.offset + self.nbytes:
@@ -96,21 +107,22 @@ class LocalNpy(StoredNpy):
         return np.array(self.layout.map(self.path)[key])
 
 
-def inspect(path: Path, limits: ReadLimits) -> Layout:
+def _inspect(path: Path) -> Layout:
     with path.open("rb") as file:
-        layout = Layout.parse(file.read(HEADER_BYTES)).as_tensor(limits)
+        return Layout.parse(file.read(HEADER_BYTES))
+
+
+def read(path: Path, reading: Reading) -> Contents:
+    layout = _inspect(path)
+    layout.check(reading.limits)
     layout.check_complete(path.stat().st_size)
-    return layout
-
-
-def read(path: Path, reading: Reading) -> LabelledTensor:
-    layout = inspect(path, reading.limits)
-    return LabelledTensor(layout.map(path), "npy", notes=layout.notes)
+    return Contents("npy", [layout.as_array(path)])
 
 
 def spool(stream: IO[bytes], layout: Layout, reading: Reading, head: bytes = b"") -> Path:
     """Copy `head` and then the stream to scratch, and no more than the header promises."""
-    reading.check_expansion(layout.nbytes)
+    layout.check(reading.limits)
+    reading.take("disk", layout.nbytes)
     path = reading.new_file("tensor.npy")
     with path.open("wb") as file:
         left = layout.offset + layout.nbytes - file.write(head)
@@ -123,9 +135,11 @@ def spool(stream: IO[bytes], layout: Layout, reading: Reading, head: bytes = b""
 
 def store(values: NDArray[Any], reading: Reading) -> LocalNpy:
     """`values` as a file that other processes can open: the .npy that it maps, or a new one."""
-    if not (isinstance(values, np.memmap) and values.filename and values.flags.forc):
-        np.save(path := reading.new_file("tensor.npy"), values)
-        return LocalNpy(inspect(path, reading.limits), path)
-    order: Literal["C", "F"] = "C" if values.flags.c_contiguous else "F"
-    layout = Layout(values.shape, values.dtype, order, values.offset)
-    return LocalNpy(layout, Path(values.filename).absolute())
+    if isinstance(values, np.memmap) and values.filename and values.flags.forc:
+        path = Path(values.filename).absolute()
+        # A part of a mapping still states the offset of the whole.
+        if path.stat().st_size == values.offset + values.nbytes:
+            order: Literal["C", "F"] = "C" if values.flags.c_contiguous else "F"
+            return LocalNpy(Layout(values.shape, values.dtype, order, values.offset), path)
+    np.save(path := reading.new_file("tensor.npy"), values)
+    return LocalNpy(_inspect(path), path)

@@ -1,6 +1,7 @@
-"""NumPy's .npz. Only the chosen array is decompressed."""
+"""NumPy's .npz. Only the arrays that are used are decompressed."""
 
-from dataclasses import dataclass
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zipfile import ZipFile, ZipInfo
@@ -8,56 +9,37 @@ from zipfile import ZipFile, ZipInfo
 import numpy as np
 from numpy.typing import NDArray
 
+from msc_service.formats.archives import members_of
 from msc_service.formats.arrays import npy
-from msc_service.formats.arrays.choice import (
-    REAL_KINDS,
-    Variable,
-    check_real,
-    choose_variable,
-    fold_matrices,
-    three_way,
-)
-from msc_service.formats.compression import members_of
-from msc_service.formats.reading import Reading
-from msc_service.formats.tensor import LabelledTensor
+from msc_service.formats.arrays.assembly.array import Array
+from msc_service.formats.arrays.assembly.coordinates import natural_order
+from msc_service.formats.contents import Contents
+from msc_service.formats.reading import SMALL_BYTES, Reading
+
+# Opening an archive reads its whole index. A long one is kept open for as long as its arrays live.
+_LONG_INDEX = 100
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Member(Variable):
-    entry: ZipInfo
-    layout: npy.Layout
+def read(path: Path, reading: Reading) -> Contents:
+    def load(entry: ZipInfo, layout: npy.Layout) -> NDArray[Any]:
+        with nullcontext(kept) if kept else ZipFile(path) as archive, archive.open(entry) as stream:
+            if layout.nbytes > SMALL_BYTES:
+                return layout.map(npy.spool(stream, layout, reading))
+            content = stream.read(layout.offset + layout.nbytes + 1)
+        layout.check_complete(len(content))
+        return np.ndarray(layout.shape, layout.dtype, content, layout.offset, order=layout.order)
 
-
-def read(path: Path, reading: Reading) -> LabelledTensor:
+    arrays = []
     with ZipFile(path) as archive:
-
-        def load(member: _Member) -> NDArray[Any]:
-            with archive.open(member.entry) as stream:
-                return member.layout.map(npy.spool(stream, member.layout, reading))
-
-        members = [
-            _describe(archive, entry)
-            for entry in members_of(archive)
-            if entry.filename.endswith(".npy")
-        ]
-        # A lone array of the wrong kind is best explained by its kind.
-        if len(members) == 1 and reading.options.variable is None:
-            check_real(members[0].layout.dtype)
-        chosen = choose_variable(fold_matrices(members, load), reading.options.variable)
-        check_real(chosen.layout.dtype)
-        kept = three_way(chosen.shape)
-        reading.limits.check_shape(kept.shape)
-        values = np.reshape(load(chosen), kept.shape, order="F")
-    return LabelledTensor(values, "npz", chosen.name, notes=chosen.notes + kept.notes)
-
-
-def _describe(archive: ZipFile, entry: ZipInfo) -> _Member:
-    with archive.open(entry) as stream:
-        layout = npy.Layout.parse(stream.read(npy.HEADER_BYTES))
-    return _Member(
-        name=entry.filename.removesuffix(".npy"),
-        shape=layout.shape,
-        numeric=layout.dtype.kind in REAL_KINDS,
-        entry=entry,
-        layout=layout,
-    )
+        entries = [entry for entry in members_of(archive) if entry.filename.endswith(".npy")]
+        # NumPy keeps the order that the arrays were given in. A packed folder has none.
+        if any("/" in entry.filename for entry in entries) or entries[0].date_time[0] > 1980:
+            entries.sort(key=lambda entry: natural_order(entry.filename))
+        for entry in entries:
+            with archive.open(entry) as stream:
+                layout = npy.Layout.parse(stream.read(npy.HEADER_BYTES))
+            name = entry.filename.removesuffix(".npy")
+            loader = partial(load, entry, layout)
+            arrays.append(Array(name=name, shape=layout.shape, dtype=layout.dtype, load=loader))
+    kept = ZipFile(path) if len(entries) > _LONG_INDEX else None
+    return Contents("npz", arrays)

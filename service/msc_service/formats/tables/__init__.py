@@ -1,1 +1,1 @@
-"""Long tables: three key columns and a value column, in CSV, TSV or Parquet."""
+"""Tables, long or wide: the role of each column, and how the rows become a tensor."""

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
-from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.errors import Choice, FormatError, quote
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -41,8 +41,13 @@ _ORDERS = ("dmy", "mdy", "ymd")
 _LEAP_YEAR = "2000"
 
 
-def recognise_dates(keys: Sequence[str], column: str) -> dict[str, datetime]:
-    """The moment of each key that has one. Empty unless most of the keys are dates."""
+def recognise_dates(
+    keys: Sequence[str], column: str, *, exactly: bool = False
+) -> dict[str, datetime]:
+    """The moment of each key that has one. Empty unless most of the keys are dates.
+
+    Day and month may stay in doubt where the keys' order does not, unless `exactly`.
+    """
     readings = [
         {key: moment for key in keys if (moment := _parse(key, order))}
         for order in (_ORDERS if any(map(_NUMERIC.search, keys)) else _ORDERS[:1])
@@ -62,15 +67,29 @@ def recognise_dates(keys: Sequence[str], column: str) -> dict[str, datetime]:
         )
     best = fitting[0]
     for rival in fitting[1:]:
-        if _ranks(rival) != _ranks(best):
+        if rival != best if exactly else _ranks(rival) != _ranks(best):
             key = min(key for key in dated if rival[key] != best[key])
             raise FormatError(
                 f"The date {quote(key)} in {column} can be {best[key]:%Y-%m-%d} or "
-                f"{rival[key]:%Y-%m-%d}, which changes the order of the slices. Set date_format, "
+                f"{rival[key]:%Y-%m-%d}, which changes the slices. Set date_format, "
                 "such as %d/%m/%Y or %m/%d/%Y.",
                 code="ambiguous_table",
+                choices=_orders_of(key),
             )
     return best
+
+
+def _orders_of(key: str) -> list[Choice]:
+    """The patterns that read `key` with its day first, and with its month first."""
+    parts = re.fullmatch(r"\d\d?(\D+)\d\d?(\D+)(\d+)(\s+\d\d?:\d\d(:\d\d)?)?", key)
+    if parts is None:
+        return []
+    rest = f"{parts[2]}{'%Y' if len(parts[3]) == 4 else '%y'}"
+    rest += " %H:%M:%S" if parts[5] else " %H:%M" if parts[4] else ""
+    return [
+        Choice("Day first", {"date_format": f"%d{parts[1]}%m{rest}"}),
+        Choice("Month first", {"date_format": f"%m{parts[1]}%d{rest}"}),
+    ]
 
 
 def parse_dates(keys: Sequence[str], pattern: str, column: str) -> dict[str, datetime]:

@@ -1,36 +1,80 @@
 """Turns a key column into the slices of an axis."""
 
 import math
-import re
 import unicodedata
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from msc_service.formats.arrays.coordinates import number_names, without_idle_time
+from msc_service.formats.arrays.assembly.coordinates import (
+    natural_order,
+    number_names,
+    without_idle_time,
+)
 from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.reading import Reading
 from msc_service.formats.tables import numbers
 from msc_service.formats.tables.dates import parse_dates, recognise_dates
-from msc_service.formats.tables.table import Table
+from msc_service.formats.tables.table import Table, joined_cells
 
 
 @dataclass(frozen=True)
 class Axis:
+    name: str
     names: list[str]
     indices: NDArray[Any]
     """For each row, the slice that it belongs to."""
+    is_labelled: bool = True
+    """False where the names only number the slices."""
     matches_date_format: bool = False
-    notes: tuple[str, ...] = ()
 
 
-def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Axis:
-    """The slices in the order of their values, whatever the order of the rows."""
+def read_axis(table: Table, keys: Sequence[tuple[int, ...]], reading: Reading) -> list[Axis]:
+    """An axis for each key, all with the same slices. A key is one column, or several joined."""
+    if len(set(map(len, keys))) > 1:
+        raise FormatError(
+            "The axes in shared_axes must be joined from the same number of columns.",
+            code="invalid_table",
+        )
+    axis = _join([_slices(table, column, reading) for column in zip(*keys, strict=True)])
+    # Rows that were only counted, and blocks without a title, have no names of their own.
+    is_added = keys[0][0] >= table.width and len(keys[0]) == 1
+    return [
+        replace(
+            axis,
+            name="+".join(table.names[position] for position in key).strip("+"),
+            indices=indices,
+            is_labelled=not (is_added and table.column(key[0]).dtype.is_integer()),
+        )
+        for key, indices in zip(keys, np.split(axis.indices, len(keys)), strict=True)
+    ]
+
+
+def _join(axes: Sequence[Axis]) -> Axis:
+    """The combinations that occur, in the order of the first axis, then of the second."""
+    joined, *others = axes
+    for axis in others:
+        width = len(axis.names)
+        pairs, indices = np.unique(
+            joined.indices.astype(np.int64) * width + axis.indices, return_inverse=True
+        )
+        names = [f"{joined.names[at // width]}+{axis.names[at % width]}" for at in pairs.tolist()]
+        is_dated = joined.matches_date_format or axis.matches_date_format
+        joined = Axis("", names, indices, matches_date_format=is_dated)
+    return joined
+
+
+def _key_cells(table: Table, position: int) -> pl.Series:
     cells = table.column(position)
+    if cells.dtype.is_nested():
+        raise FormatError(
+            f"The {table.title(position)} holds lists or records. Give one row a cell.",
+            code="invalid_table",
+        )
     if cells.dtype.is_float():
         cells = cells.fill_nan(None)
     if cells.null_count():
@@ -40,28 +84,47 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
             "it in, or remove the row if it is a total or a remark.",
             code="invalid_table",
         )
-    is_text = cells.dtype == pl.String
-    if is_text:  # Each text is hashed once, and the rest of the work is on small integers.
-        cells = cells.cast(pl.Categorical(pl.Categories.random()))
-    distinct = cells.unique()
-    if len(distinct) > reading.limits.max_axis_length:
+    return cells
+
+
+def _check_length(distinct: int, column: str, reading: Reading, *, about: str = "") -> None:
+    if distinct > reading.limits.max_axis_length:
         raise FormatError(
-            f"The key {table.title(position)} has {len(distinct):,} different values, and an axis "
-            f"may be at most {reading.limits.max_axis_length:,} long. Bin it, set columns to other "
-            "keys, or raise MSC_MAX_AXIS_LENGTH.",
+            f"The key {column} has {about}{distinct:,} different values, and an axis may be at "
+            f"most {reading.limits.max_axis_length:,} long. Set bin to group them, set columns "
+            "to other keys, or raise MSC_MAX_AXIS_LENGTH.",
             code="tensor_too_large",
         )
+
+
+def _slices(table: Table, positions: Sequence[int], reading: Reading) -> Axis:
+    """The slices of some columns, one below the other, in the order of their values."""
+    cells, column = (
+        joined_cells([_key_cells(table, at) for at in positions]),
+        table.title(positions[0]),
+    )
+    is_text = cells.dtype == pl.String
+    if is_text:
+        if len(cells) > 2 * reading.limits.max_axis_length:
+            # An estimate takes no memory, and a list of millions of texts would.
+            estimate = cells.to_frame().select(pl.first().approx_n_unique()).item()
+            if estimate > 2 * reading.limits.max_axis_length:
+                _check_length(estimate, column, reading, about="about ")
+        # Each text is hashed once, and the rest of the work is on small integers.
+        cells = cells.cast(pl.Categorical(pl.Categories.random()))
+    distinct = cells.unique()
+    _check_length(len(distinct), column, reading)
     if not is_text:
-        distinct = distinct.sort()
-        return Axis(_typed_names(distinct), (cells.rank("dense") - 1).to_numpy())
+        return Axis("", _typed_names(distinct.sort()), (cells.rank("dense") - 1).to_numpy())
 
     keys = distinct.to_list()
     code_of_key = dict(zip(keys, distinct.to_physical(), strict=True))
-    pattern, column = reading.options.date_format, table.title(position)
+    pattern = reading.options.date_format
+    decimal = reading.options.decimal or ("," if table.delimiter == ";" else ".")
     stated = parse_dates(keys, pattern, column) if pattern else {}
     moments = stated or recognise_dates(keys, column)
     values: dict[str, Any] = moments or _as_numbers(distinct.cast(pl.String), decimal)
-    keys.sort(key=lambda key: (key not in values, values.get(key, 0), _natural(key), len(key), key))
+    keys.sort(key=lambda key: (key not in values, values.get(key, 0), _order(key), len(key), key))
     # Two spellings of a date are one slice. Those of a number are not: 007 and 7 may be two ids.
     slices: dict[Hashable, int] = {}
     identities = (moments.get(key) or _as_seen(key) for key in keys)
@@ -69,11 +132,13 @@ def read_axis(table: Table, position: int, reading: Reading, decimal: str) -> Ax
     names = dict(zip(reversed(slice_of_key), reversed(keys), strict=True))
     slice_of_code = np.empty(max(code_of_key.values()) + 1, np.int32)
     slice_of_code[[code_of_key[key] for key in keys]] = slice_of_key
+    reading.note(*_note_lookalikes(keys, moments, values, column))
+    reading.note(*_note_strays(keys, values, column))
     return Axis(
+        "",
         [names[index] for index in range(len(slices))],
         slice_of_code[cells.to_physical().to_numpy()],
         matches_date_format=bool(stated),
-        notes=_note_lookalikes(keys, moments, values, column) + _note_strays(keys, values, column),
     )
 
 
@@ -99,10 +164,8 @@ def _as_seen(key: str) -> str:
     return " ".join(unicodedata.normalize("NFC", key).split())
 
 
-def _natural(key: str) -> list[Any]:
-    """Text in an order that ignores case, and has s2 before s10."""
-    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFD", _as_seen(key).casefold()))
-    return [int(part) if position % 2 else part for position, part in enumerate(parts)]
+def _order(key: str) -> list[Any]:
+    return natural_order(_as_seen(key))
 
 
 def _note_strays(keys: list[str], values: dict[str, Any], column: str) -> tuple[str, ...]:

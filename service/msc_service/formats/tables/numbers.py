@@ -1,67 +1,141 @@
 """Reads numbers as people write them, and refuses those that can be read in two ways."""
 
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from msc_service.formats.errors import FormatError, quote
-from msc_service.formats.tables.table import Table
+from msc_service.formats.errors import Choice, FormatError, quote
+from msc_service.formats.options import as_text
+from msc_service.formats.reading import Reading
+from msc_service.formats.tables.table import Table, joined_cells
 
-MISSING_MARKERS = ("na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n", "-", ".", "?", "—")
-_LONGEST_MARKER = max(len(marker.encode()) for marker in MISSING_MARKERS)
+MISSING_MARKERS = (
+    *("na", "n/a", "#n/a", "<na>", "n.a.", "n.d.", "nd", "nan", "null", "none", "missing", "\\n"),
+    *("-", "--", "\u2013", "\u2014", ".", "..", "...", "\u2026", ":", "?"),
+)
 _SAMPLE_ROWS = 1000
 _GROUPED = r"[1-9]\d{0,2}(?:MARK\d{2,3})*MARK\d{3}"
 _CURRENCY = r"[$€£¥]"
 _THREE_DIGITS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_NINES = re.compile(r"(-9{2,}|9{3,})(\.9+)?")
+# A run of nines marks missing values if it lies so many times the others' range away from them.
+_MARK_DISTANCE = 10
+
+Where = Callable[[int], str]
 
 
-@dataclass(frozen=True)
-class Numbers:
-    values: NDArray[Any]
-    notes: tuple[str, ...] = ()
-
-
-def read_numbers(table: Table, position: int, decimal: str | None) -> Numbers:
-    """The values of a column, with NaN for the missing."""
-    cells = table.column(position)
-    if cells.dtype != pl.String:
-        if not is_numeric(cells):
+def read_numbers(table: Table, positions: Sequence[int], reading: Reading) -> NDArray[Any]:
+    """The values of some columns, one below the other, with NaN for the missing."""
+    options, columns = reading.options, [table.column(position) for position in positions]
+    for position, cells in zip(positions, columns, strict=True):
+        if cells.dtype != pl.String and not _is_number_type(cells):
             raise FormatError(
                 f"The {table.title(position)} holds {cells.dtype}, and the values must be numbers. "
                 "Set columns to the three keys and the value.",
                 code="invalid_table",
             )
-        return Numbers((cells if cells.dtype == pl.Float32 else cells.cast(pl.Float64)).to_numpy())
 
+    def where(row: int) -> str:
+        at, row = divmod(row, len(columns[0]))
+        return f"on {table.place(row)}, in {table.title(positions[at])}"
+
+    cells = joined_cells(columns)
+    if cells.dtype == pl.String:
+        values = _read_text(cells, table.delimiter, where, reading)
+    else:
+        values = (cells if cells.dtype == pl.Float32 else cells.cast(pl.Float64)).to_numpy()
+    if marks := options.number_marks or _evident_marks(values, reading):
+        values = np.where(np.isin(values, np.array(marks, values.dtype)), np.nan, values)
+    if options.fill is not None and len(positions) > 1:
+        # What a long table shows by leaving out a row, a wide one shows by an empty field.
+        values = np.where(cells.is_null().to_numpy(), options.fill, values)
+    return values
+
+
+def _evident_marks(values: NDArray[Any], reading: Reading) -> list[float]:
+    """Numbers such as -9999 that lie far outside all the others."""
+    marks: list[float] = []
+    while reading.options.na_values is None and values.size:
+        for end in (np.fmin.reduce(values), np.fmax.reduce(values)):
+            if _NINES.fullmatch(f"{end:.7g}") and _stands_apart(end, values[values != end]):
+                break
+        else:
+            break
+        count, values = np.count_nonzero(values == end), values[values != end]
+        marks.append(float(end))
+        reading.note(
+            f"Took {end:.7g} for a mark of missing values ({count:,} in all), since it lies far "
+            "from every other value. Set na_values=none if it is a measurement."
+        )
+    return marks
+
+
+def _stands_apart(end: float, others: NDArray[Any]) -> bool:
+    others = others[np.isfinite(others)]
+    for other_end in (others.min(), others.max()) if others.size else ():
+        if _NINES.fullmatch(f"{other_end:.7g}"):
+            others = others[others != other_end]
+    if others.size < 10 or (low := others.min()) == (high := others.max()):
+        return False
+    is_only_negative = end < -99 and low >= 0
+    return bool(is_only_negative or max(low - end, end - high) > _MARK_DISTANCE * (high - low))
+
+
+def _without_marks(cells: pl.Series, plain: pl.Series, marks: Sequence[str]) -> pl.Series:
+    """`cells` with null for each text that marks a missing value. `plain` is null for any text."""
+    known = {*MISSING_MARKERS, *map(str.lower, marks)}
+    longest = max(len(marker.encode()) for marker in known)
+    short = cells.filter(plain.is_null() & (cells.str.len_bytes() <= longest)).unique()
+    found = short.filter(short.str.to_lowercase().is_in(list(known))).to_list()
+    return cells.set(cells.is_in(found).fill_null(False), None) if found else cells
+
+
+def _read_text(
+    cells: pl.Series, delimiter: str | None, where: Where, reading: Reading
+) -> NDArray[Any]:
+    decimal = reading.options.decimal
     plain = cells.cast(pl.Float64, strict=False)
     if plain.null_count() > cells.null_count():
-        short = cells.filter(plain.is_null() & (cells.str.len_bytes() <= _LONGEST_MARKER)).unique()
-        if markers := [text for text in short if text.lower() in MISSING_MARKERS]:
-            cells = cells.set(cells.is_in(markers).fill_null(False), None)
+        cells = _without_marks(cells, plain, reading.options.na_values or ())
     if decimal != "," and plain.null_count() == cells.null_count():
         readings = {".": plain}
-        if decimal is None and table.delimiter != "," and _may_be_thousands(cells):
+        if decimal is None and delimiter != "," and _may_be_thousands(cells):
             readings[","] = parse(cells, ",")
-        return _settle(table, position, cells, readings)
+        return _settle(cells, readings, delimiter, where, reading)
     # The wrong mark is slow to try on every row, and the first rows nearly always rule it out.
     marks = list(decimal or ".,")
     for rows in (cells.head(_SAMPLE_ROWS), cells):
         tried = {mark: parse(rows, mark) for mark in marks}
         marks = [mark for mark in marks if tried[mark].null_count() == rows.null_count()]
         if not marks:
-            raise _not_a_number(table, position, rows, tried)
-    return _settle(table, position, cells, {mark: tried[mark] for mark in marks})
+            raise _not_a_number(rows, tried, where, reading.options.na_values or ())
+    return _settle(cells, {mark: tried[mark] for mark in marks}, delimiter, where, reading)
 
 
-def is_numeric(cells: pl.Series) -> bool:
-    """Whether a column holds numbers, for the most part, to judge by its first rows."""
-    if cells.dtype != pl.String:
-        return cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)
-    sample = cells.drop_nulls().head(_SAMPLE_ROWS)
-    sample = sample.filter(~sample.str.to_lowercase().is_in(MISSING_MARKERS))
-    return min(parse(sample, mark).null_count() for mark in ".,") <= len(sample) / 2
+def _is_number_type(cells: pl.Series) -> bool:
+    return cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null)
+
+
+def as_numbers(sample: pl.Series, marks: Sequence[str]) -> NDArray[np.float64] | None:
+    """The finite numbers in a sample of a column, if it holds numbers for the most part."""
+    if sample.dtype != pl.String:
+        if not _is_number_type(sample):
+            return None
+        values = sample.cast(pl.Float64)
+    elif (values := sample.cast(pl.Float64, strict=False)).null_count():
+        sample = _without_marks(sample, values, marks).drop_nulls()
+        values = sample.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        if values.null_count():
+            values = min((parse(sample, mark) for mark in ".,"), key=pl.Series.null_count)
+            # One word among many numbers is a mark for the missing, however often it stands.
+            words, distinct = sample.filter(values.is_null()).n_unique(), values.n_unique()
+            if values.null_count() > len(sample) / 2 and distinct < 10 * words:
+                return None
+    return values.filter(values.is_finite()).to_numpy()
 
 
 def parse(cells: pl.Series, decimal: str) -> pl.Series:
@@ -104,44 +178,52 @@ def _may_be_thousands(cells: pl.Series) -> bool:
 
 
 def _settle(
-    table: Table, position: int, cells: pl.Series, readings: dict[str, pl.Series]
-) -> Numbers:
+    cells: pl.Series,
+    readings: dict[str, pl.Series],
+    delimiter: str | None,
+    where: Where,
+    reading: Reading,
+) -> NDArray[Any]:
     if len(readings) == 1:
-        return Numbers(readings.popitem()[1].to_numpy())
+        return readings.popitem()[1].to_numpy()
     point, comma = readings["."], readings[","]
     if not (differs := (point != comma).fill_null(False)).any():
-        return Numbers(point.to_numpy())
+        return point.to_numpy()
     row = differs.arg_true()[0]
     # Three decimals throughout, with the mark that goes with the delimiter, are a fixed format.
-    expected = "," if table.delimiter == ";" else "."
+    expected = "," if delimiter == ";" else "."
     if cells.filter(~point.is_nan()).drop_nulls().str.contains(expected, literal=True).all():
-        note = (
+        reading.note(
             f"Read {quote(cells[row])} as {readings[expected][row]:g}. Set decimal if its mark "
             "separates thousands."
         )
-        return Numbers(readings[expected].to_numpy(), (note,))
+        return readings[expected].to_numpy()
     raise FormatError(
-        f"The value {quote(cells[row])} on {table.place(row)}, in {table.title(position)}, can be "
-        f"{point[row]:g} or {comma[row]:g}. Set decimal to '.' or ',', whichever is the decimal "
-        "mark.",
+        f"The value {quote(cells[row])} {where(row)}, can be {point[row]:g} or {comma[row]:g}. Set "
+        "decimal to '.' or ',', whichever is the decimal mark.",
         code="ambiguous_table",
+        choices=[Choice(f"It is {readings[mark][row]:g}", {"decimal": mark}) for mark in ".,"],
     )
 
 
 def _not_a_number(
-    table: Table, position: int, cells: pl.Series, tried: dict[str, pl.Series]
+    cells: pl.Series, tried: dict[str, pl.Series], where: Where, marks: Sequence[str]
 ) -> FormatError:
     mark = min(tried, key=lambda mark: tried[mark].null_count())
     row = (tried[mark].is_null() & cells.is_not_null()).arg_true()[0]
+    choices = []
     if parse(cells.slice(row, 1), "," if mark == "." else ".").null_count() == 0:
         reason = f"does not go with the decimal mark '{mark}'. Write all the numbers one way"
     else:
         reason = (
-            "is not a number. Correct it, or leave it empty if it is missing. If the values are in "
-            "another column, set columns"
+            "is not a number. Correct it, or add it to na_values if it means missing. If the "
+            "values are in another column, set columns"
         )
+        if len(cells[row]) <= 60:
+            options = {"na_values": as_text([*marks, cells[row]])}
+            choices.append(Choice(f"{quote(cells[row])} means missing", options))
     return FormatError(
-        f"The value {quote(cells[row])} on {table.place(row)}, in {table.title(position)}, "
-        f"{reason}.",
+        f"The value {quote(cells[row])} {where(row)}, {reason}.",
         code="invalid_table",
+        choices=choices,
     )

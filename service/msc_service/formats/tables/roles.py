@@ -1,165 +1,257 @@
-"""Decides which columns of a table are the keys, and which is the value."""
+"""Decides from what they hold which columns of a table are keys, and which are values.
 
-import math
-from dataclasses import dataclass
+Keys repeat, and together tell the rows apart. Values do neither. A column that another determines
+only describes that one. Where the rows are too few or too scattered to show this, the columns'
+names decide, and last their order: keys first, then the value.
+"""
 
-import polars as pl
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, pairwise
 
-from msc_service.formats.errors import Code, FormatError, listing, quote
-from msc_service.formats.tables import numbers
-from msc_service.formats.tables.table import Table
+from msc_service.formats.tables.across import labelled_by_value
+from msc_service.formats.tables.columns import (
+    FEW_ROWS,
+    Column,
+    cells_of,
+    determines,
+    identify_rows,
+)
 
-_SAMPLE_ROWS = 10_000
-_VALUE_NAMES = ("value", "values", "val")
-_ROW_NUMBER_NAMES = ("", "index")
+# Every set of up to five of so many columns is tried as the keys.
+_MAX_CANDIDATES = 8
+# In a wide table, numbers further than this from both ends are values without a closer look.
+_EDGE_COLUMNS = 12
+_ROW_NUMBER_NAMES = ("", "index", "rowid", "rownames", "row")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Roles:
-    keys: tuple[int, ...]
-    value: int | None
-    """None where rows are counted."""
-    notes: tuple[str, ...] = ()
+    keys: list[Column]
+    values: list[Column]
+    are_proven: bool = False
+    """Whether the keys are seen to tell the rows apart."""
+    doubtful: Column | None = None
+    """One of the values that could as well be a key."""
+    ignored: dict[Column, str] = field(default_factory=dict)
+    """Each of the other columns, and why it is neither."""
 
 
-def assign_roles(table: Table, columns: tuple[str, ...] | None) -> Roles:
-    if columns is not None:
-        positions = [_find(table, name) for name in columns]
-        if len(set(positions)) < len(positions):
-            raise FormatError("The option columns names one column twice.", code="invalid_table")
-        return Roles(tuple(positions[:3]), positions[3] if len(positions) == 4 else None)
+def assign_roles(
+    columns: Sequence[Column], *, has_header: bool, part: Column | None, forced: Sequence[Column]
+) -> Roles:
+    """`part` tells rows apart beside the keys, and is not listed. `forced` are known to be keys."""
+    wanted = 2 if part else 3
+    free = [column for column in columns if column not in forced]
+    numbering = _row_numbers(free) if has_header else []
+    free = free[len(numbering) :]
+    labelled = labelled_by_value([column.name for column in free])
+    edges = {*free[:_EDGE_COLUMNS], *free[-_EDGE_COLUMNS:]}
+    sure = [
+        column
+        for at, column in enumerate(free)
+        if column.is_numeric and (at in labelled if labelled else column not in edges)
+    ]
+    undecided = sorted(set(free) - set(sure), key=_position)
+    constant = [column for column in undecided if column.is_constant]
+    varying = [column for column in undecided if not column.is_constant]
+    described = _attributes(varying, forced, is_wide=bool(sure))
+    live = [column for column in varying if column not in described]
 
-    used = [at for at, name in enumerate(table.names) if name or not _is_empty(table.column(at))]
-    notes: tuple[str, ...] = ()
-    if len(table.index) == 3 and len(used) == 4:
-        return Roles(table.index, next(at for at in used if at not in table.index))
-    used.sort(key=lambda position: position not in table.index)
-    while len(used) > 3 and _numbers_the_rows(table, used):
-        notes = ("Ignored the column that only numbers the rows.",)
-        del used[0]
-    for position in reversed(used.copy()):
-        if len(used) > 4 and _is_a_remark(table.column(position)):
-            notes += (f"Ignored {table.title(position)}, which is the same on every row.",)
-            used.remove(position)
-    if len(used) == 3:
-        _check_countable(table, used)
-        return Roles(tuple(used), None, notes)
-    if len(used) != 4:
-        raise _unclear(
-            table,
-            f"The table has {len(used)} columns, and a long table has three keys and a value",
-            "ambiguous_table" if len(used) > 4 else "invalid_table",
+    found = _identifying(live, [*filter(None, [part]), *forced])
+    if found is not None:
+        roles = _around(found, live, sure, wanted - len(forced), [*filter(None, [part]), *forced])
+    else:
+        roles = _guess(live, sure, constant, wanted - len(forced), part)
+    roles.keys += forced
+    if labelled:
+        _ignore(roles, set(roles.values) - set(sure), "is not labelled like the columns of values")
+    elif len(roles.keys) >= wanted and (named := [c for c in roles.values if c.is_named_value]):
+        _ignore(roles, set(roles.values) - set(named), "is neither a key nor the value")
+    _restore(roles, constant, described, wanted)
+    if not roles.keys and numbering:
+        roles.keys.append(numbering.pop())
+    roles.ignored |= dict.fromkeys(numbering, "only numbers the rows")
+    roles.keys.sort(key=_position)
+    roles.values.sort(key=_position)
+    return roles
+
+
+def _position(column: Column) -> int:
+    return column.position
+
+
+def _ignore(roles: Roles, columns: set[Column], reason: str) -> None:
+    roles.values = [column for column in roles.values if column not in columns]
+    roles.ignored |= dict.fromkeys(columns, reason)
+
+
+def _row_numbers(columns: Sequence[Column]) -> list[Column]:
+    """The leading columns that pandas or R wrote as an index."""
+    found: list[Column] = []
+    for column, following in pairwise(columns[:-2]):
+        if column.name.lower() not in _ROW_NUMBER_NAMES or not column.is_row_number:
+            break
+        # Numbers that repeat may be a key: of an index with several levels, or the third of three.
+        is_spare = not column.name and following.name and len(columns) - len(found) > 4
+        if column.distinct < column.rows and not is_spare and not _counts_up(column):
+            break
+        found.append(column)
+    return found
+
+
+def _counts_up(column: Column) -> bool:
+    """Whether a column without a name counts up, and only ever starts anew, as in joined files."""
+    whole = column.cells.cast(int)
+    steps = ((whole.diff() == 1) | (whole == whole.min())).all()
+    return not column.name and steps and column.distinct > FEW_ROWS
+
+
+def _attributes(
+    columns: Sequence[Column], forced: Sequence[Column], *, is_wide: bool
+) -> dict[Column, Column]:
+    """Each column that only describes another, as a code does a name, with that other."""
+    last_number = None if is_wide else next((c for c in columns[::-1] if c.is_numeric), None)
+    owners = [
+        column
+        for column in columns
+        if (column.is_like_keys or not (column.has_fractions or column is last_number))
+        and not (column.is_like_values or column.is_unix_time)
+        and column.repeats
+    ]
+    # Of two that determine each other, the one that reads best names the slices.
+    owners.sort(key=lambda c: (-c.distinct, c.is_numeric, bool(re.search("(?i)code|id$", c.name))))
+    described: dict[Column, Column] = {}
+    for at, owner in enumerate(owners[: 2 * _MAX_CANDIDATES]):
+        if owner not in described:
+            others = set(columns) - {*owners[: at + 1], *described, *forced}
+            described |= {other: owner for other in others if determines(owner, other)}
+    return described
+
+
+def _identifying(columns: Sequence[Column], given: Sequence[Column]) -> list[Column] | None:
+    """The columns that, with `given`, tell the rows apart in the smallest grid."""
+    candidates = [c for c in columns if not c.is_named_value and c.repeats]
+    candidates.sort(key=lambda column: (not column.is_like_keys, column.is_like_values))
+    sets = [
+        sorted(keys, key=_position)
+        for size in range(1, 6)
+        for keys in combinations(candidates[:_MAX_CANDIDATES], size)
+    ]
+    sets.sort(key=lambda keys: (cells_of(keys), keys[-1].position))
+    return next((keys for keys in sets if identify_rows([*given, *keys])), None)
+
+
+def _around(
+    keys: list[Column], live: list[Column], sure: list[Column], wanted: int, given: list[Column]
+) -> Roles:
+    """The roles of the columns that are not needed to tell the rows apart."""
+    rest = [column for column in live if column not in keys]
+    is_full = cells_of([*given, *keys]) <= keys[0].rows / 0.9
+    numeric = [column for column in rest if column.is_numeric or column.is_named_value]
+    is_wide = len(numeric) + len(sure) > 2
+    # An event that happens once, such as a rating, has its time as a key that it does not need.
+    spare = [
+        column
+        for column in rest
+        if column not in numeric
+        or (column.is_like_keys and (column.is_unix_time or not (is_full or is_wide)))
+    ]
+    values = [column for column in numeric if column not in spare] + sure
+    if not values and len(keys) + len(spare) > wanted:
+        values = [c for c in sorted([*keys, *spare], key=_position) if c.is_numeric][-1:]
+        if values and values[0].is_like_keys and values[0] in keys:
+            values = []
+        keys, spare = ([c for c in group if c not in values] for group in (keys, spare))
+    roles = Roles(keys, values, are_proven=True)
+    for column in sorted(spare, key=lambda column: (not column.is_time, not column.repeats)):
+        is_remark = is_full and values and not column.is_time
+        if len(roles.keys) < wanted and len(values) <= 1 and not is_remark:
+            roles.keys.append(column)
+        else:
+            roles.ignored[column] = "is not needed to tell the rows apart"
+    if len(roles.keys) == wanted - 1 and len(values) == 2 and not (is_full or _are_kin(*values)):
+        plain = (c for c in values if c.repeats and not (c.is_like_values or c.has_fractions))
+        roles.doubtful = None if sure else next(plain, None)
+    return roles
+
+
+def _guess(
+    live: list[Column], sure: list[Column], constant: list[Column], wanted: int, part: Column | None
+) -> Roles:
+    """The roles where no keys are seen to tell the rows apart: in a matrix, a log, a few rows."""
+    like_keys = [column for column in live if column.is_like_keys]
+    plain = [column for column in live if column.is_numeric and not column.is_like_keys] + sure
+    rows = live[0].rows if live else 0
+    if like_keys and like_keys[0] is live[0] and live[0].distinct == rows:
+        is_matrix = len(plain) >= 2 and len(like_keys) == 1 and rows >= FEW_ROWS / 2
+        if is_matrix or len(plain) > 3 or sure:
+            others = dict.fromkeys(like_keys[1:], "is not needed to tell the rows apart")
+            return Roles(live[:1], plain, ignored=others)
+        if len(live) > wanted + 1:
+            roles = _guess(live[1:], sure, constant, wanted, part)
+            roles.ignored[live[0]] = "is different on every row"
+            return roles
+    if not like_keys and len(plain) > 1:
+        is_even = part is not None and part.cells.unique_counts().n_unique() == 1
+        if is_even or len(plain) > wanted + 2 or all(c.is_like_values for c in plain[:2]):
+            return Roles([], plain)
+    values = [column for column in live if column.is_like_values] + sure
+    every = sorted([*live, *constant], key=_position)
+    if not values and len(every) > wanted:
+        numeric = [column for column in every if column.is_numeric and not column.is_empty]
+        values = ([column for column in numeric if not column.is_like_keys] or numeric)[-1:]
+        if values and values[0].is_like_keys and values[0] is not every[-1]:
+            values = []
+    elif not values and every and every[-1].has_fractions and not every[-1].repeats:
+        values = every[-1:]
+    values += [
+        c
+        for c in plain
+        if values and c not in values and c.has_fractions and _are_kin(c, values[0])
+    ]
+    return Roles([column for column in live if column not in values], values)
+
+
+def _are_kin(one: Column, other: Column) -> bool:
+    """Whether two columns' names differ only in their numbers, as s1 and s2 do."""
+    stems = {re.sub(r"\d+", "#", column.name) for column in (one, other)}
+    return len(stems) == 1 and bool(one.name)
+
+
+def _restore(
+    roles: Roles, constant: list[Column], described: dict[Column, Column], wanted: int
+) -> None:
+    """Take back the columns that were set aside, where the table cannot do without them."""
+    aside = sorted({*constant, *described} - set(roles.values), key=_position)
+    numeric = [column for column in aside if column.is_numeric]
+    if len(roles.values) > 1:
+        first = min(roles.values, key=_position)
+        roles.values += [
+            column
+            for column in numeric
+            if _are_kin(column, first)
+            or not (first.name or column.is_like_keys)
+            or (column.is_constant and column.position > first.position and not column.is_like_keys)
+        ]
+    elif not roles.values and len(roles.keys) + len(constant) >= wanted:
+        last = max((key.position for key in roles.keys), default=-1)
+        trailing = [c for c in numeric if c.position > last and not c.is_like_keys]
+        is_needed = len(roles.keys) + len(constant) == wanted and trailing[-1:] == constant[-1:]
+        roles.values += [c for c in numeric if c.is_like_values][:1] or (
+            [] if is_needed else trailing[-1:]
         )
-    value = _value_column(table, used)
-    return Roles(tuple(at for at in used if at != value), value, notes)
-
-
-def _find(table: Table, wanted: str) -> int:
-    for normal in (str, str.casefold):
-        found = [at for at, name in enumerate(table.names) if normal(name) == normal(wanted)]
-        if len(found) > 1:
-            raise FormatError(
-                f"Several columns are named {quote(wanted)}. In columns, give the position of the "
-                f"one that is meant: {listing(map(str, found))}.",
-                code="ambiguous_table",
+    for column in aside:
+        if column in roles.values:
+            continue
+        is_missed = len(roles.keys) < wanted and len(roles.values) <= 1 and not column.is_empty
+        if column in constant and is_missed and len(aside) == len(constant):
+            roles.keys.append(column)
+        elif column in constant:
+            roles.ignored[column] = "is the same on every row"
+        else:
+            owner = described[column]
+            roles.ignored[column] = (
+                f"only describes {repr(owner.name[:60]) if owner.name else 'a key'}"
             )
-        if found:
-            return found[0]
-    if wanted.isdecimal() and int(wanted) < len(table.names):
-        return int(wanted)
-    raise FormatError(
-        f"The table has no column {quote(wanted)}. Its columns are: {_names(table)}.",
-        code="invalid_table",
-    )
-
-
-def _is_empty(cells: pl.Series) -> bool:
-    return cells.null_count() == len(cells)
-
-
-def _is_a_remark(cells: pl.Series) -> bool:
-    """Whether a column is one text throughout, as a unit is. One number could be the value."""
-    return cells.n_unique() == 1 and (_is_empty(cells) or not numbers.is_numeric(cells))
-
-
-def _numbers_the_rows(table: Table, used: list[int]) -> bool:
-    """Whether the first column is the index that pandas or R writes."""
-    name = table.names[used[0]].lower()
-    if not table.has_header or name not in _ROW_NUMBER_NAMES:
-        return False
-    cells = table.column(used[0])
-    if not (cells.dtype == pl.String or cells.dtype.is_integer()):
-        return False
-    is_whole = cells.cast(pl.Int64, strict=False).null_count() == 0
-    if is_whole and cells.n_unique() == len(cells):
-        return True
-    if name or not table.names[used[1]]:
-        return False
-    if len(used) == 4 and is_whole:
-        raise _unclear(table, "The first column has no name, and could be a key or a row number")
-    return len(used) > 4
-
-
-def _check_countable(table: Table, used: list[int]) -> None:
-    cells = table.column(used[-1])
-    is_value = table.names[used[-1]].lower() in _VALUE_NAMES
-    if is_value or (_has_fractions(cells) and cells.n_unique() > len(cells) / 2):
-        raise _unclear(
-            table,
-            f"The table has three columns, so its rows would be counted, but "
-            f"{table.title(used[-1])} looks like values, which leaves only two keys",
-        )
-
-
-def _has_fractions(cells: pl.Series) -> bool:
-    sample = cells.drop_nulls().head(_SAMPLE_ROWS)
-    if sample.dtype == pl.String:
-        sample = numbers.parse(sample.str.replace(",", ".", literal=True), ".")
-    return sample.dtype.is_float() and bool((sample.fill_nan(None) % 1 != 0).any())
-
-
-def _value_column(table: Table, used: list[int]) -> int:
-    named = [at for at in used if table.names[at].lower() in _VALUE_NAMES]
-    if len(named) == 1:
-        return named[0]
-    numeric = [at for at in used if numbers.is_numeric(table.column(at))]
-    if used[-1] not in numeric:
-        fractional = [at for at in numeric if _has_fractions(table.column(at))]
-        if len(fractional) == 1 and _fills_a_grid(table, used, fractional[0]):
-            return fractional[0]
-        cell = table.column(used[-1]).drop_nulls()[0]
-        raise _unclear(
-            table,
-            f"The last column is taken for the values, but {table.title(used[-1])} holds "
-            f"{quote(cell)}, which is not a number",
-        )
-    # A value in front of three numeric keys shows in the last column being too regular for values.
-    samples = {at: table.column(at).head(_SAMPLE_ROWS) for at in numeric}
-    last = samples.pop(used[-1])
-    for rival, sample in samples.items():
-        is_livelier = 4 * last.n_unique() <= min(len(last), 2 * sample.n_unique())
-        if is_livelier and _fills_a_grid(table, used, rival):
-            raise _unclear(
-                table, f"The values could be in {table.title(rival)} or in {table.title(used[-1])}"
-            )
-    return used[-1]
-
-
-def _fills_a_grid(table: Table, used: list[int], value: int) -> bool:
-    """Whether the other columns, taken for keys, give most cells exactly one row."""
-    keys = [table.column(at).alias(str(at)) for at in used if at != value]
-    rows = len(keys[0])
-    cells = math.prod(key.n_unique() for key in keys)
-    return rows <= cells <= 1.25 * rows and pl.DataFrame(keys).n_unique() == rows
-
-
-def _names(table: Table) -> str:
-    return listing(quote(name) if name else str(at) for at, name in enumerate(table.names))
-
-
-def _unclear(table: Table, cause: str, code: Code = "ambiguous_table") -> FormatError:
-    return FormatError(
-        f"{cause}. Set columns to the three keys and then the value, or to the keys alone to count "
-        f"rows. The columns are: {_names(table)}.",
-        code=code,
-    )

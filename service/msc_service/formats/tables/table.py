@@ -1,12 +1,29 @@
-"""A table as its file gave it, before any column has a role."""
+"""A table as its container gave it, before any column has a role."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Self
 
+import numpy as np
 import polars as pl
 
-# Memory that a row takes on its way into the tensor.
-BYTES_A_ROW = 100
+from msc_service.formats.errors import FormatError, listing, quote
+
+# Memory that a row takes on its way into the tensor, and the least that a field does.
+_BYTES_A_ROW = 100
+_BYTES_A_FIELD = 16
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The files, sheets or blocks that a table was put together from."""
+
+    position: int
+    """The column that names each row's part. The next one numbers the rows within it."""
+    is_last_axis: bool = False
+    misfit: str | None = None
+    """Which part has other columns than the rest, as a sentence."""
 
 
 @dataclass(frozen=True)
@@ -22,13 +39,83 @@ class Table:
     delimiter: str | None = None
     index: tuple[int, ...] = ()
     """The columns that the file itself marks as its keys."""
-    notes: tuple[str, ...] = ()
+    levels: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    """Under a header of two rows: the two labels that each column's name is made of."""
+    level_names: tuple[str, str] = ("", "")
+    parts: Parts | None = None
+
+    @property
+    def width(self) -> int:
+        """How many columns the file itself has."""
+        return self.parts.position if self.parts else len(self.names)
 
     def title(self, position: int) -> str:
         name = self.names[position]
         return f"column {name[:60]!r}" if name else f"column {position} (counted from 0)"
 
+    def spelling(self, position: int) -> str:
+        """How an option names the column."""
+        name = self.names[position]
+        return name if name and self.names.count(name) == 1 else str(position)
+
+    def listing(self) -> str:
+        return listing(quote(name) if name else str(at) for at, name in enumerate(self.names))
+
+    def look_up(self, wanted: str) -> int | None:
+        """The column that an option names: by its name, in any case, or by its position."""
+        for normal in (str, str.casefold):
+            found = [at for at, name in enumerate(self.names) if normal(name) == normal(wanted)]
+            if len(own := [at for at in found if at < self.width]) > 1:
+                raise FormatError(
+                    f"Several columns are named {quote(wanted)}. In columns, give the position of "
+                    f"the one that is meant: {listing(map(str, own))}.",
+                    code="ambiguous_table",
+                )
+            if found:
+                return found[0]
+        is_position = wanted.isdecimal() and len(wanted) < 10 and int(wanted) < len(self.names)
+        return int(wanted) if is_position else None
+
+    def find(self, wanted: str) -> int:
+        if (position := self.look_up(wanted)) is None:
+            raise FormatError(
+                f"The table has no column {quote(wanted)}. Its columns are: {self.listing()}.",
+                code="invalid_table",
+            )
+        return position
+
+    def with_parts(self, noun: str, part_of_row: pl.Series, **details: object) -> Self:
+        """The table with two more columns: each row's part, and its number within that."""
+        heights = part_of_row.rle().struct.field("len").to_numpy().astype(np.int64)
+        numbers = np.arange(len(part_of_row)) - np.repeat(heights.cumsum() - heights, heights)
+        added, width = (part_of_row, pl.Series(numbers)), len(self.names)
+        return replace(
+            self,
+            names=[*self.names, noun, "row"],
+            column=lambda at: self.column(at) if at < width else added[at - width],
+            parts=Parts(width, **details),  # type: ignore[arg-type]
+        )
+
+    def where(self, is_kept: pl.Series) -> Self:
+        return replace(
+            self,
+            column=cache(lambda position: self.column(position).filter(is_kept)),
+            place=lambda row: self.place(is_kept.arg_true()[row]),
+        )
+
+
+def memory_for(rows: int, columns: int) -> int:
+    return rows * max(_BYTES_A_ROW, _BYTES_A_FIELD * columns)
+
 
 def tidy(text: pl.Expr) -> pl.Expr:
     stripped = text.str.strip_chars()
     return pl.when(stripped != "").then(stripped)
+
+
+def joined_cells(columns: Sequence[pl.Series]) -> pl.Series:
+    """The columns one below the other, in a type that holds them all."""
+    if len({cells.dtype for cells in columns}) == 1:
+        return pl.concat(columns)
+    frames = [cells.to_frame("cells") for cells in columns]
+    return pl.concat(frames, how="vertical_relaxed").to_series()

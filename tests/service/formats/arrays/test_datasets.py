@@ -10,8 +10,8 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from msc_service.formats.arrays import dataset
-from msc_service.formats.arrays.coordinates import coordinate_names
+from msc_service.formats.arrays.assembly import dataset
+from msc_service.formats.arrays.assembly.coordinates import coordinate_names
 from tests.support.public_data import public_file
 from tests.support.tensor_files import AXES, labelled, names_of
 

@@ -83,11 +83,14 @@ def test_a_table_without_a_header_loses_no_row(read):
 
 def test_columns_picks_and_orders_by_name_in_any_case(read, refusal):
     text = numbered(table(), '"id, old",', lambda at: f"r{at}")
-    assert "'id, old', 'city', 'code', 'day', 'sales'" in refusal(text)
+    assert "Ignored column 'id, old'" in read(text).notes[0]
     tensor = read(text, columns="Day, code, CITY, sales")
     assert_array_equal(tensor.values, VALUES.T)
     assert tensor.axis_names == ("day", "code", "city")
-    assert "no column 'price'" in refusal(text, columns="city,code,day,price")
+    message = refusal(text, columns="city,code,day,price")
+    assert (
+        "no column 'price'. Its columns are: 'id, old', 'city', 'code', 'day', 'sales'" in message
+    )
 
 
 def test_a_value_column_in_front_is_found(read):
@@ -203,9 +206,9 @@ def test_an_ambiguity_names_the_option_that_settles_it(read, refusal, option):
     assert_array_equal(read(content, **{option.strip(): value}).values[0, 0], expected)
 
 
-def test_values_in_front_of_numeric_keys_are_not_taken_for_a_key(refusal):
+def test_values_in_front_of_numeric_keys_are_not_taken_for_a_key(read):
     rows = (f"{n / 7},{i},{j},{k}\n" for n, (i, j, k) in enumerate(np.ndindex(3, 3, 3)))
-    assert "could be in column 'x' or in column 'k'" in refusal("x,i,j,k\n" + "".join(rows))
+    assert_array_equal(read("x,i,j,k\n" + "".join(rows)).values.ravel(), np.arange(27) / 7)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Sparse coordinate text, counted from 1: FROSTT's, and the Tensor Toolbox's with its header."""
+"""Sparse coordinate text: FROSTT's, and the Tensor Toolbox's with its header."""
 
 import math
 import re
@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_service.formats.arrays.choice import three_way
+from msc_service.formats.arrays.assembly.axes import three_way
 from msc_service.formats.encodings import wide_encoding
 from msc_service.formats.errors import FormatError, quote, shape_text
 from msc_service.formats.reading import Reading
-from msc_service.formats.tables.dense import densify
+from msc_service.formats.tables.cells import fill_cells
 from msc_service.formats.tensor import LabelledTensor
 
 _MAX_LINE_CHARACTERS = 2**16
 # Memory that a line takes on its way into the tensor.
 _BYTES_A_LINE = 64
+_HEADER_LINES = 4
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,21 @@ class _Text:
         with path.open("rb") as file:
             encoding = wide_encoding(file.read(1024)) or reading.options.encoding or "utf-8"
         self.path = reading.new_file("plain.tns")
-        lines = 0
+        entries = -_HEADER_LINES
         # Only a comment can hold other than ASCII, so its encoding does not matter.
         with (
             path.open(encoding=encoding, errors="replace") as source,
             self.path.open("w", encoding="utf-8") as target,
         ):
             while text := source.read(2**20) + source.readline(_MAX_LINE_CHARACTERS):
-                lines += text.count("\n")
-                reading.check_expansion(lines * _BYTES_A_LINE)
+                reading.take("memory", (lines := text.count("\n")) * _BYTES_A_LINE)
                 if "#" in text or "%" in text:
                     text = re.sub(r"(?m)#.*|(?<!\S)%.*", "", text)
                 target.write(text.replace("\ufeff", ""))
+                # A line with one field is a cell of the dense form, and no entry.
+                if len(text[-_MAX_LINE_CHARACTERS:].rstrip().rpartition("\n")[2].split()) > 1:
+                    entries += lines - len(re.findall(r"\n[ \t]*(?=\n)", "\n" + text))
+                    reading.limits.check_entries(entries)
 
     def rows(self, skip: int = 0) -> Iterator[tuple[int, list[str]]]:
         """The number and the fields of each line with content."""
@@ -63,8 +67,13 @@ class _Text:
 def read(path: Path, reading: Reading) -> LabelledTensor:
     text = _Text(path, reading)
     header = _read_header(text)
+    select = reading.options.select
     if header.shape is not None:
-        reading.check_size(three_way(header.shape).shape, 8)
+        reading.limits.check_axes(three_way(header.shape, select).shape)
+    if header.is_dense:
+        reading.check_size(header.shape or (), 8)
+    else:
+        reading.limits.check_entries(header.entries or 0)
     table = _read_numbers(text, header)
     if header.entries not in (None, len(table)):
         raise FormatError(
@@ -72,34 +81,48 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
             f"{len(table):,}. Send the whole file, or correct the header."
         )
     if header.is_dense and header.shape is not None:
-        kept = three_way(header.shape)
-        return LabelledTensor(table.reshape(kept.shape, order="F"), "tns", notes=kept.notes)
+        kept = three_way(header.shape, select)
+        reading.note(*kept.notes)
+        return LabelledTensor(kept.take(table.reshape(header.shape, order="F")), "tns")
 
     def line_of(row: int) -> int:
-        return next(text.rows(header.lines + row))[0]
+        return next(text.rows(header.lines + int(row)))[0]
 
     indices = table[:, :-1]
-    is_valid = (
-        (indices >= 1) & (indices <= (header.shape or 2**53)) & (np.floor(indices) == indices)
-    )
-    if not is_valid.all():
+    # One stray 0 is more likely a slip than a way of counting.
+    first = 0 if np.count_nonzero(indices == 0) > 1 else 1
+    is_valid = (indices >= first) & (indices < np.add(header.shape or 2**53, first))
+    if not (is_valid := is_valid & (np.floor(indices) == indices)).all():
         row, axis = map(int, np.unravel_index(np.argmin(is_valid), is_valid.shape))
         raise _index_error(line_of(row), indices[row, axis], axis, header)
-    kept = three_way(header.shape or tuple(map(int, indices.max(axis=0))))
+    if first == 0:
+        reading.note("Some indices are 0, so all were counted from 0, and not from 1 as is usual.")
+    kept = three_way(header.shape or tuple(int(end) + 1 - first for end in indices.max(0)), select)
+    reading.note(*kept.notes)
+    rows = np.arange(len(table))
+    for axis, index in kept.picks.items():
+        rows = rows[indices[rows, axis] == index + first]
 
     def describe_duplicate(earlier: int, later: int) -> str:
-        cell = " ".join(str(int(index)) for index in indices[later])
-        return f"The cell {cell} is on line {line_of(earlier)} and again on line {line_of(later)}"
+        cell = " ".join(str(int(index)) for index in indices[rows[later]])
+        lines = line_of(rows[earlier]), line_of(rows[later])
+        return f"The cell {cell} is on line {lines[0]} and again on line {lines[1]}"
 
-    values, notes = densify(
-        [indices[:, axis].astype(np.intp) - 1 for axis in kept.axes],
-        table[:, -1],
-        kept.shape,
-        reading,
-        absent=0.0,
-        describe_duplicate=describe_duplicate,
+    values = table[rows, -1]
+    values[np.isin(values, reading.options.number_marks)] = np.nan
+    positions = [indices[rows, axis].astype(np.intp) - first for axis in kept.axes]
+    shape = _share(kept.shape, reading.options.shared_axes or ())
+    return LabelledTensor(
+        fill_cells(positions, values, shape, reading, absent=0.0, describe=describe_duplicate),
+        "tns",
     )
-    return LabelledTensor(values, "tns", notes=kept.notes + notes)
+
+
+def _share(shape: tuple[int, ...], shared: tuple[str, ...]) -> tuple[int, ...]:
+    if not set(shared) <= {"0", "1", "2"}:
+        raise FormatError("For a .tns file, shared_axes takes the axes' numbers, such as 0,1.")
+    longest = max((shape[int(axis)] for axis in shared), default=0)
+    return tuple(longest if str(axis) in shared else length for axis, length in enumerate(shape))
 
 
 def _read_header(text: _Text) -> _Header:

@@ -1,0 +1,1 @@
+"""How named arrays become the tensor, whichever container held them."""

@@ -1,0 +1,66 @@
+"""What a container holds, named arrays or tables, and which of the two makes the tensor."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from msc_service.formats.arrays.assembly import choice, dataset
+from msc_service.formats.errors import FormatError, listing, quote
+from msc_service.formats.reading import Reading
+from msc_service.formats.tensor import LabelledTensor
+
+if TYPE_CHECKING:
+    from msc_service.formats.tables.table import Table
+
+_TABLE_OPTIONS = (
+    *("columns", "aggregate", "fill", "decimal", "date_format"),
+    *("select", "bin", "shared_axes", "na_values"),
+)
+
+
+@dataclass(frozen=True)
+class Contents:
+    format: str
+    arrays: Sequence[dataset.Array] = ()
+    tables: Mapping[str, "Table"] = field(default_factory=dict)
+    """By name, which is empty where the container is the table."""
+    noun: str = "table"
+    """What the user calls one of the tables."""
+    unseen: str = ""
+    """A sentence on what the container has and that is never read, for when nothing else fits."""
+
+
+def to_tensor(contents: Contents, reading: Reading) -> LabelledTensor:
+    wanted, tables = reading.variable, contents.tables
+    if wanted is not None and "" not in tables:
+        reading.heeded.add("variable")
+        tables = {name: table for name, table in tables.items() if choice.matches(name, wanted)}
+    is_named = bool(tables) and (wanted is not None or reading.options.columns is not None)
+    if tables and (is_named or not choice.candidates(contents.arrays, reading.options)):
+        return _of_tables(tables, contents.noun, reading)
+    if contents.tables and not contents.arrays:
+        raise FormatError(
+            f"There is no {contents.noun} named {quote(wanted)}. Set variable to one of: "
+            f"{listing(map(quote, contents.tables))}.",
+            code="variable_not_found",
+        )
+    if tables:
+        reading.note(f"Left out {listing(map(quote, tables), 5)}. Set variable to read a table.")
+    try:
+        return dataset.fetch(dataset.select(contents.arrays, contents.format, reading), reading)
+    except FormatError as error:
+        if contents.unseen and error.code in ("invalid_tensor", "variable_not_found"):
+            reading.note(contents.unseen)
+        raise
+
+
+def _of_tables(tables: Mapping[str, "Table"], noun: str, reading: Reading) -> LabelledTensor:
+    # Loaded late, since arrays have no need of Polars.
+    from msc_service.formats.tables.pivot import as_matrix, pivot
+    from msc_service.formats.tables.stacking import stack
+
+    table = stack(tables, noun, reading)
+    if reading.options.fold is not None:
+        return to_tensor(Contents(table.format, [as_matrix(table, reading)]), reading)
+    reading.heeded.update(_TABLE_OPTIONS)
+    return pivot(table, reading)

@@ -1,0 +1,59 @@
+"""The axes that run across the columns of a wide table, and the labels that its header gives."""
+
+import re
+from collections.abc import Sequence
+
+from msc_service.formats.tables.table import Table
+
+# The World Bank writes 2001 [YR2001].
+_CODED_YEAR = re.compile(r"(\d{4}) \[YR\1\]")
+_NUMBER_OR_DATE = re.compile(
+    r"(?i)[-+]?[\d.,]*\d(e[-+]?\d+)?|\d+([-/.]\d+){1,2}([ T]\d[\d:.]+)?|\d{4}[- ]?[QMW]\d\d?"
+)
+# The ways to write two labels as one name: ('s0', 2001), s0_2001, y0z1 and income1980.
+_SPLITS = [
+    re.compile(pattern)
+    for pattern in (
+        r"\('?(.+?)'?, '?(.+?)'?\)",
+        *(
+            rf"(.+{lazy}){mark}+(.+)"
+            for mark in ("[|:/]", "_", r"\.", "-", " ")
+            for lazy in ("", "?")
+        ),
+        r"(\D+\d+)(\D+\d+)",
+        r"(\D+)(\d+)",
+    )
+]
+
+
+def label_of(name: str) -> str:
+    return coded[1] if (coded := _CODED_YEAR.fullmatch(name)) else name
+
+
+def labelled_by_value(names: Sequence[str]) -> set[int]:
+    """The positions of the names that are numbers or dates, if several are: they label an axis."""
+    found = {at for at, name in enumerate(names) if _NUMBER_OR_DATE.fullmatch(label_of(name))}
+    # pandas numbers the columns that have no name, whatever they hold.
+    is_default = list(names) == [str(number) for number in range(len(names))]
+    return found if len(found) > 1 and not is_default else set()
+
+
+def is_grid(pairs: Sequence[tuple[str, str]]) -> bool:
+    """Whether the pairs are all different, and most of the combinations of two sets of labels."""
+    firsts, seconds = (len({pair[side] for pair in pairs}) for side in (0, 1))
+    is_distinct = len(set(pairs)) == len(pairs) >= 4
+    return is_distinct and min(firsts, seconds) > 1 and firsts * seconds <= 1.5 * len(pairs)
+
+
+def two_levels(table: Table, positions: Sequence[int]) -> list[tuple[str, str]] | None:
+    """Two labels for each column, from two header rows or from names that are made of two."""
+    names = [table.names[position] for position in positions]
+    if table.levels:
+        return [table.levels[name] for name in names] if set(names) <= set(table.levels) else None
+    if labelled_by_value(names):
+        return None
+    for pattern in _SPLITS:
+        matches = [pattern.fullmatch(name[:200]) for name in names]
+        if all(matches) and is_grid(pairs := [(item[1], item[2]) for item in matches if item]):
+            return pairs
+    return None

@@ -1,0 +1,110 @@
+"""Reads the three axes of a table: those in its key columns, and those across its header."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import polars as pl
+
+from msc_service.formats.errors import FormatError, listing, quote
+from msc_service.formats.options import as_text
+from msc_service.formats.reading import Reading
+from msc_service.formats.tables.across import label_of, labelled_by_value, two_levels
+from msc_service.formats.tables.keys import Axis, read_axis
+from msc_service.formats.tables.layout import Layout
+from msc_service.formats.tables.questions import ACROSS
+from msc_service.formats.tables.table import Table
+
+
+def read_axes(table: Table, layout: Layout, reading: Reading) -> list[Axis]:
+    options = reading.options
+    shared = _shared(table, layout, options.shared_axes or ())
+    groups = [[at] for at, key in enumerate(layout.axes) if key and at not in shared]
+    axes: dict[int, Axis] = {}
+    for group in filter(None, [*groups, shared]):
+        keys = [layout.axes[at] for at in group]
+        axes.update(zip(group, read_axis(table, keys, reading), strict=True))
+    if not shared and ACROSS not in layout.axes:
+        reading.note(*_advise_sharing([axes[at] for at in range(3)]))
+    across = [at for at, key in enumerate(layout.axes) if key == ACROSS]
+    if across:
+        found = _across(table, layout, list(axes.values()), reading)
+        axes.update(zip(across, found, strict=True))
+    is_used = options.bin or any(axis.matches_date_format for axis in axes.values())
+    if options.date_format and not is_used:
+        raise FormatError(
+            f"No key column is text in the date_format {quote(options.date_format)}. Its first "
+            f"keys are {', '.join(quote(axis.names[0]) for axis in axes.values())}.",
+            code="invalid_table",
+        )
+    return [axes[at] for at in range(3)]
+
+
+def _shared(table: Table, layout: Layout, names: tuple[str, ...]) -> list[int]:
+    """The axes that `shared_axes` names, by their key or by their number."""
+    known = {str(at): at for at, key in enumerate(layout.axes) if key} | {
+        "+".join(table.names[position] for position in key).casefold(): at
+        for at, key in enumerate(layout.axes)
+        if key
+    }
+    found = {known.get(name.casefold(), -1) for name in names}
+    if -1 in found or len(found) < len(names):
+        raise FormatError(
+            "The option shared_axes must name different key columns, or their axes by number: "
+            f"{listing(quote(name) for name in known if name)}.",
+            code="invalid_table",
+        )
+    return sorted(found)
+
+
+def _advise_sharing(axes: list[Axis]) -> list[str]:
+    """Two axes list the same things if they share names, or, as numbers, never meet in a row."""
+    for first, second in combinations(range(3), 2):
+        one, other = axes[first], axes[second]
+        index_in_other = {name: at for at, name in enumerate(other.names)}
+        twins = np.array([index_in_other.get(name, -1) for name in one.names])
+        common = np.count_nonzero(twins >= 0)
+        if one.names == other.names or 2 * common < min(len(one.names), len(other.names)) + 2:
+            continue
+        is_numbered = one.names[0].isdecimal()
+        if is_numbered and (twins[one.indices] == other.indices).mean() > 0.1 / len(other.names):
+            continue
+        pair = [axes[at].name or str(at) for at in (first, second)]
+        return [
+            f"The axes {quote(pair[0])} and {quote(pair[1])} have {common:,} names in common, but "
+            f"not all. If they list the same things, set shared_axes={as_text(pair)}."
+        ]
+    return []
+
+
+def _across(table: Table, layout: Layout, others: list[Axis], reading: Reading) -> list[Axis]:
+    names = [label_of(table.names[position]) for position in layout.values]
+    if not any(names):
+        numbers = np.arange(len(names))
+        return [Axis("", list(map(str, numbers)), numbers, is_labelled=False)]
+    levels = [names]
+    if layout.axes.count(ACROSS) == 2:
+        pairs = two_levels(table, layout.values) or []
+        levels = [[pair[side] for pair in pairs] for side in (0, 1)]
+    header = Table(
+        table.format,
+        list(table.level_names) if len(levels) == 2 else [""],
+        lambda side: pl.Series([label or None for label in levels[side]], dtype=pl.String),
+        lambda at: f"the header of column {layout.values[at]} (counted from 0)",
+        delimiter=table.delimiter,
+    )
+    axes = [read_axis(header, [(side,)], reading)[0] for side in range(len(levels))]
+    # Words keep the order that the file gives them, unless they must line up with something else.
+    return [
+        axis
+        if table.parts or labelled_by_value(axis.names) or axis.names in (o.names for o in others)
+        else _in_order_of_appearance(axis)
+        for axis in axes
+    ]
+
+
+def _in_order_of_appearance(axis: Axis) -> Axis:
+    order = np.argsort(np.unique(axis.indices, return_index=True)[1])
+    return replace(
+        axis, names=[axis.names[at] for at in order], indices=np.argsort(order)[axis.indices]
+    )

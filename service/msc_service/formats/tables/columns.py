@@ -1,0 +1,193 @@
+"""What a column holds, and how columns depend on each other: the evidence for their roles."""
+
+import math
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from msc_service.formats.tables import numbers
+from msc_service.formats.tables.table import Table
+
+_SAMPLE_ROWS = 1000
+# Repeated rows are counted on about so many, chosen so that twins stay together.
+_COUNTED_ROWS = 200_000
+# In fewer rows than this, keys need not repeat, and numbers that do not are no sign of values.
+FEW_ROWS = 12
+# How many repeated keys chance must have been due to give before their absence counts. Columns of
+# plain numbers need more, since many sets of them are tried.
+_EVIDENCE, _EVIDENCE_FOR_NUMBERS = 3, 12
+_YEARS = (1900, 2100)
+_UNIX_SECONDS = (6e8, 2.2e9)  # 1989 to 2039
+
+_VALUE_NAME = re.compile(r"(obs[ _]?)?val(ues?)?")
+_MEASURE_NAME = re.compile(
+    r"(.*[\W_])?(ratings?|stars|scores?|counts?|weights?|freq(uency)?|amount|total|qty|quantity"
+    r"|cases|price|sales|intensity|value)|[nvw]"
+)
+_KEY_NAME = re.compile(
+    r"(.*[\W_])?(id|year|quarter|month|week|weekday|day|date|hour|minute|time|timestamp|timepoint"
+    r"|period|visit|wave|session|trial|layer|relation|user|item|source|target|subject|sample)"
+    r"|(user|item|movie|subject|sample|node)id|[ijkt]"
+)
+_TIME_OF_DAY = r"\d:\d\d"
+
+
+class Column:
+    """Each fact is worked out when it is first asked for."""
+
+    def __init__(self, table: Table, position: int, marks: Sequence[str]) -> None:
+        self.position = position
+        self.name = table.names[position]
+        self.cells = table.column(position)
+        self.rows = len(self.cells)
+        self._marks = marks
+
+    @cached_property
+    def hashes(self) -> NDArray[np.uint64]:
+        return self.cells.hash().to_numpy()
+
+    @cached_property
+    def _counts(self) -> NDArray[np.float64]:
+        return pl.Series(self.hashes).unique_counts().to_numpy().astype(float)
+
+    @cached_property
+    def distinct(self) -> int:
+        return len(self._counts)
+
+    @cached_property
+    def agreement(self) -> float:
+        """The chance that two rows have the same cell."""
+        return float(self._counts @ (self._counts - 1)) / max(self.rows * (self.rows - 1), 1)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.cells.null_count() == self.rows
+
+    @cached_property
+    def is_constant(self) -> bool:
+        return self.cells.head(_SAMPLE_ROWS).n_unique() == 1 and self.distinct == 1
+
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether its cells come back often enough to be a key's."""
+        estimate = self.distinct if self.rows <= _COUNTED_ROWS else self._estimated_distinct
+        return estimate <= 0.75 * self.rows
+
+    @cached_property
+    def _estimated_distinct(self) -> int:
+        return int(pl.select(pl.lit(pl.Series(self.hashes)).approx_n_unique()).item())
+
+    @cached_property
+    def _sample(self) -> pl.Series:
+        cells = self.cells.drop_nulls()
+        if len(cells) > _SAMPLE_ROWS:
+            cells = cells.gather(np.random.default_rng(0).integers(len(cells), size=_SAMPLE_ROWS))
+        return cells
+
+    @cached_property
+    def _numbers(self) -> NDArray[np.float64] | None:
+        return numbers.as_numbers(self._sample, self._marks)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self._numbers is not None
+
+    @cached_property
+    def has_fractions(self) -> bool:
+        return self._numbers is not None and bool((self._numbers % 1).any())
+
+    def _lies_within(self, low: float, high: float) -> bool:
+        values = self._numbers
+        if values is None or not values.size:
+            return False
+        return bool(low <= values.min() and values.max() <= high)
+
+    @cached_property
+    def is_unix_time(self) -> bool:
+        low, high = _UNIX_SECONDS
+        is_stamp = any(self._lies_within(low * unit, high * unit) for unit in (1, 1000))
+        return is_stamp and not self._is_named(_MEASURE_NAME)
+
+    @cached_property
+    def is_time(self) -> bool:
+        """Whether it holds moments, as a log does: finer than days."""
+        if self.cells.dtype == pl.String and not self.is_numeric:
+            return bool(self._sample.str.contains(_TIME_OF_DAY).all())
+        return self.is_unix_time or isinstance(self.cells.dtype, pl.Datetime)
+
+    def _is_named(self, pattern: re.Pattern[str]) -> bool:
+        return bool(pattern.fullmatch(self.name.lower()))
+
+    @property
+    def is_named_value(self) -> bool:
+        return self._is_named(_VALUE_NAME)
+
+    @cached_property
+    def is_like_values(self) -> bool:
+        if not self.is_numeric or self.is_unix_time:
+            return self.is_named_value
+        filled = self.rows - self.cells.null_count()
+        is_lively = self.has_fractions and self.rows >= FEW_ROWS and self.distinct > filled / 2
+        return is_lively or self.is_named_value or self._is_named(_MEASURE_NAME)
+
+    @cached_property
+    def is_like_keys(self) -> bool:
+        if self.is_like_values:
+            return False
+        if not self.is_numeric or self.is_unix_time or self._is_named(_KEY_NAME):
+            return True
+        is_padded = self.cells.dtype == pl.String and self._sample.str.contains(r"^0\d+$").any()
+        return is_padded or (self._lies_within(*_YEARS) and not self.has_fractions)
+
+    @cached_property
+    def is_row_number(self) -> bool:
+        """Whether it is whole numbers that are all different, or that count from 0 or 1."""
+        if not (self.cells.dtype == pl.String or self.cells.dtype.is_integer()):
+            return False
+        whole = self.cells.cast(pl.Int64, strict=False)
+        if whole.null_count():
+            return False
+        span = (whole.min(), whole.max())
+        return self.distinct == self.rows or span in ((0, self.distinct - 1), (1, self.distinct))
+
+
+def _joined(columns: Sequence[Column], rows: slice = slice(None)) -> NDArray[np.uint64]:
+    """A hash of each row's cells."""
+    joined = columns[0].hashes[rows].copy()
+    for column in columns[1:]:
+        joined *= np.uint64(0x9E3779B97F4A7C15)
+        joined += column.hashes[rows]
+    return joined
+
+
+def cells_of(keys: Sequence[Column]) -> int:
+    return math.prod(key.distinct for key in keys)
+
+
+def identify_rows(keys: Sequence[Column]) -> bool:
+    """Whether the keys tell the rows apart, but for a few duplicates, and not just by chance."""
+    rows, cells = keys[0].rows, cells_of(keys)
+    agreement = math.prod(key.agreement for key in keys)
+    by_chance = rows + math.expm1(-rows * agreement) / agreement if agreement > 1e-30 else 0
+    needed = _EVIDENCE if all(key.is_like_keys for key in keys) else _EVIDENCE_FOR_NUMBERS
+    is_grid = cells == rows >= 6
+    if cells < 0.9 * rows or (by_chance < needed and not is_grid):
+        return False
+    joined, stride = _joined(keys), max(rows // _COUNTED_ROWS, 1)
+    if stride > 1 and by_chance > 100 * stride:
+        joined = joined[(joined >> np.uint64(32)) % np.uint64(stride) == 0]
+    repeated = (len(joined) - pl.Series(joined).n_unique()) * rows / max(len(joined), 1)
+    return repeated <= max(by_chance - needed, 0) / 10
+
+
+def determines(key: Column, other: Column) -> bool:
+    """Whether rows with one cell in `key` always have one in `other`, and not just by chance."""
+    for rows in (slice(10 * _SAMPLE_ROWS), slice(None)):
+        pairs = pl.Series(_joined([key, other], rows))
+        if pairs.n_unique() > pl.Series(key.hashes[rows]).n_unique():
+            return False
+    return bool(other.agreement ** (key.rows - key.distinct) < 1e-3)

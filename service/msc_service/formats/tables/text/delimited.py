@@ -1,0 +1,214 @@
+"""CSV and TSV, as programs and spreadsheets write them."""
+
+import csv
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from msc_service.formats.contents import Contents
+from msc_service.formats.encodings import to_utf8
+from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.options import ReadOptions
+from msc_service.formats.reading import Reading
+from msc_service.formats.tables.table import Table, memory_for, tidy
+from msc_service.formats.tables.text import blocks
+from msc_service.formats.tables.text.dialect import (
+    SAMPLE_CHARACTERS,
+    Row,
+    find_delimiter,
+    parse_rows,
+    sample_rows,
+)
+from msc_service.formats.tables.text.header import count_remarks, find_header
+
+_BLOCK_BYTES = 2**22
+_BATCH_ROWS = 2**14
+_FOOTER_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class _Body:
+    """Where the rows of data are, and how they are split."""
+
+    path: Path
+    delimiter: str
+    width: int
+    lines_before: int
+
+
+def read(path: Path, reading: Reading) -> Contents:
+    text = reading.new_file("table.csv")
+    reading.note(*to_utf8(path, text, reading.options.encoding))
+    table = parse(text, reading.options, reading)
+    return Contents(table.format, tables={"": table})
+
+
+def parse(text: Path, options: ReadOptions, reading: Reading) -> Table:
+    """The table in a scratch file of UTF-8, which loses all but its rows of data."""
+    found = None if options.header_row else blocks.of_numbers(text, _sample(text))
+    if found:
+        options = options.model_copy(update={"header_row": 0})
+    sample = _sample(text)
+    delimiter = options.delimiter or find_delimiter(sample)
+    rows = sample_rows(sample, delimiter)
+    header = find_header(rows, options, reading)
+    body = _Body(text, delimiter, len(header.names), header.lines_before_data)
+    _cut_remarks(body, [row for row in rows if row.first_line > body.lines_before], reading)
+    if header.row is not None and not header.levels:
+        found = blocks.with_headers(text, header.row, delimiter)
+
+    lines, is_regular, is_bare = _survey(text, delimiter)
+    reading.take("memory", memory_for(lines, body.width))
+    frame = _parse_quickly(body) if is_regular else None
+    if frame is None:
+        frame, is_bare = _parse_leniently(body), False
+    if not is_bare:
+        frame = frame.select(tidy(pl.all()).name.keep())
+    frame = frame.filter(pl.any_horizontal(pl.all().is_not_null()))
+    table = Table(
+        "tsv" if delimiter == "\t" else "csv",
+        header.names,
+        frame.to_series,
+        lambda row: f"line {next(islice(_data_rows(body), row, None)).first_line}",
+        has_header=header.row is not None,
+        delimiter=delimiter,
+        levels=header.levels,
+        level_names=header.level_names,
+    )
+    if found is None:
+        return table
+    parts = pl.Series(found.titles).gather(np.repeat(np.arange(len(found.heights)), found.heights))
+    return table.with_parts(found.noun, parts, is_last_axis=found.is_last_axis)
+
+
+def _sample(text: Path) -> str:
+    with text.open(encoding="utf-8") as file:
+        sample = file.read(SAMPLE_CHARACTERS)
+        return sample + file.readline(SAMPLE_CHARACTERS)
+
+
+def _cut_remarks(body: _Body, first: list[Row], reading: Reading) -> None:
+    """Cut off a footer, such as the source of the data."""
+    with body.path.open("r+b") as file:
+        start = file.seek(max(body.path.stat().st_size - _FOOTER_BYTES, 0))
+        start += len(file.readline()) if start else 0
+        lines = file.readlines()
+        # Line by line, since the cut may have fallen inside quotes.
+        rows = [
+            Row(at, at, row.cells)
+            for at, line in list(enumerate(lines))[-200:]
+            if start or at >= body.lines_before
+            for row in sample_rows(line.decode(), body.delimiter)
+        ]
+        if body.delimiter == " ":  # Words are not fields.
+            rows = [_as_prose(row, body.width) for row in rows]
+        count = count_remarks(rows, first[: max(len(first) - len(rows), 0)], body.width)
+        if 0 < count < len(rows) + bool(start):
+            remark = rows[-count]
+            if sum(line.count(b'"') for line in lines[remark.first_line :]) % 2 == 0:
+                file.truncate(start + sum(map(len, lines[: remark.first_line])))
+                reading.note(f"Skipped the text below the table, from {quote(remark.cells[0])} on.")
+
+
+def _as_prose(row: Row, width: int) -> Row:
+    is_data = len(row.cells) == width and not row.cells[0].endswith(":")
+    return row if is_data else Row(row.first_line, row.last_line, [" ".join(row.cells)])
+
+
+class _Survey(NamedTuple):
+    lines: int
+    is_regular: bool
+    """Whether each quote is one of a pair around a field, as Polars needs to split the file."""
+    is_bare: bool
+    """Whether there is no space or quote at all, and so nothing to trim."""
+
+
+def _survey(path: Path, delimiter: str) -> _Survey:
+    borders = list(f'{delimiter}\n"'.encode())
+    lines, quotes, is_regular, before = 1, 0, delimiter != " ", b"\n"
+    is_bare, trimmed = True, set(b' \t\v\f"') - {ord(delimiter)}
+    with path.open("rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            is_bare = is_bare and block.isascii() and not any(byte in block for byte in trimmed)
+            lines += block.count(b"\n")
+            if is_regular and b'"' in block:
+                padded = np.frombuffer(before + block + (file.peek(1)[:1] or b"\n"), np.uint8)
+                places = np.flatnonzero(padded[1:-1] == ord('"')) + 1
+                opening, closing = places[quotes % 2 :: 2], places[1 - quotes % 2 :: 2]
+                outside = np.concatenate([padded[opening - 1], padded[closing + 1]])
+                is_regular = bool(np.isin(outside, borders).all())
+                quotes += len(places)
+            before = block[-1:]
+    return _Survey(lines, is_regular and quotes % 2 == 0, is_bare)
+
+
+def _schema(body: _Body) -> dict[str, type[pl.String]]:
+    """All text, so that keys stay as they were typed."""
+    return {f"column_{position + 1}": pl.String for position in range(body.width)}
+
+
+def _parse_quickly(body: _Body) -> pl.DataFrame | None:
+    with body.path.open("rb") as file:
+        lines = islice(file, body.lines_before, None)
+        empty = next((count for count, line in enumerate(lines) if line.strip()), 0)
+    try:
+        return pl.read_csv(
+            body.path,
+            has_header=False,
+            separator=body.delimiter,
+            skip_lines=body.lines_before + empty,
+            schema=_schema(body),
+            glob=False,
+        )
+    except pl.exceptions.PolarsError:
+        return None  # Rows of uneven length, which the lenient parser takes or names.
+
+
+def _parse_leniently(body: _Body) -> pl.DataFrame:
+    schema = _schema(body)
+    batches = [pl.DataFrame(schema=schema)]
+    rows = _data_rows(body)
+    while batch := [_fit(row, body) for row in islice(rows, _BATCH_ROWS)]:
+        batches.append(pl.DataFrame(list(zip(*batch, strict=True)), schema, orient="col"))
+    return pl.concat(batches)
+
+
+def _fit(row: Row, body: _Body) -> list[str]:
+    width = body.width
+    if row.last_line > row.first_line and any(
+        "\n" in cell and cell.count(body.delimiter) >= width - 1 for cell in row.cells
+    ):
+        raise _open_quote(row.first_line)  # The field has swallowed the rows below it.
+    if len(row.cells) == width:
+        return row.cells
+    if any(row.cells[width:]):
+        raise FormatError(
+            f"Line {row.first_line} has {len(row.cells)} fields, and the table has {width} "
+            "columns. Put quotes around a field that holds the delimiter, as a decimal comma may.",
+            code="invalid_table",
+        )
+    return (row.cells + [""] * width)[:width]
+
+
+def _data_rows(body: _Body) -> Iterator[Row]:
+    line = 0
+    with body.path.open(encoding="utf-8", newline="") as file:
+        try:
+            for row in parse_rows(file, body.delimiter):
+                if (line := row.last_line) > body.lines_before:
+                    yield row
+        except csv.Error:
+            raise _open_quote(line + 1) from None
+
+
+def _open_quote(line: int) -> FormatError:
+    return FormatError(
+        f"A field from line {line} on does not end: a quote there is not closed. Close it, or "
+        'write a quote inside a field as "".',
+        code="invalid_table",
+    )

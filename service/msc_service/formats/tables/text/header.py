@@ -1,0 +1,271 @@
+"""Finds a table's header, of one row or two, below any title; and the remarks below its end."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise, takewhile
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_service.formats.errors import Choice, FormatError, quote
+from msc_service.formats.options import ReadOptions
+from msc_service.formats.reading import Reading
+from msc_service.formats.tables.across import is_grid, label_of
+from msc_service.formats.tables.numbers import MISSING_MARKERS
+from msc_service.formats.tables.text.dialect import NUMBER_OR_DATE, Row, usual_width
+
+_MAX_KEY_COLUMNS = 4
+_CALENDAR = re.compile(r"(1[89]|2[01])\d\d|\d{4}-\d\d.*|\d+([./-])\d+\2\d+")
+
+
+@dataclass(frozen=True)
+class Header:
+    names: list[str]
+    lines_before_data: int
+    row: Row | None = None
+    """The last row of names, if the table has any."""
+    levels: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    level_names: tuple[str, str] = ("", "")
+
+
+def find_header(rows: list[Row], options: ReadOptions, reading: Reading) -> Header:
+    width = usual_width(rows)
+    if width < 3:
+        raise FormatError(
+            "The table needs three key columns, and a value column unless rows are to be counted; "
+            f"its rows have {width}. If the fields were not told apart, set delimiter.",
+            code="invalid_table",
+        )
+    for start, row in enumerate(rows[:30]):
+        is_allowed = options.header_row in (None, row.first_line)
+        if is_allowed and (header := _two_rows(rows[start : start + 4], width)):
+            break
+    else:
+        start, has_header = _find_start(rows, width, options)
+        above = rows[start - 1].last_line if start else 0
+        header = _one_row(rows[start:], width) if has_header else Header([""] * width, above)
+    if start:
+        reading.note(f"Skipped the text above line {rows[start].first_line}.")
+    if header.row is None and options.header_row is None:
+        reading.note("The table has no header, so its first row was read as data.")
+    return header
+
+
+def _one_row(rows: list[Row], width: int) -> Header:
+    header, *data = rows
+    names = [header.cells[0].removeprefix("#").strip(), *header.cells[1:]]
+    if not any(any(row.cells[len(names) :]) for row in data):
+        names += [""] * (width - len(names))
+    elif len(names) == width - 1 and len({row.cells[0] for row in data}) == len(data):
+        names.insert(0, "")  # R writes no header above its row names, which are all different.
+    return Header(list(map(_as_name, names)), header.last_line, header)
+
+
+def _as_name(cell: str) -> str:
+    return "" if re.fullmatch(r"Unnamed: \d+(_level_\d)?|\.\.\.1", cell) else cell
+
+
+def _two_rows(rows: Sequence[Row], width: int) -> Header | None:
+    """The header that starts at the first row, if two rows label the columns as a grid."""
+    if len(rows) < 3 or width < 5:
+        return None
+    upper, lower, third = ([*map(_as_name, row.cells), *[""] * width][:width] for row in rows[:3])
+    end = max((at + 1 for at, cell in enumerate(lower) if cell), default=0)
+    for keys in range(1, _MAX_KEY_COLUMNS + 1):
+        # A merged cell has its text in its first column only.
+        outer: list[str] = list(accumulate(upper[keys:end], lambda before, cell: cell or before))
+        pairs = list(zip(outer, lower[keys:end], strict=True))
+        if all(map(all, pairs)) and is_grid(pairs) and _is_in_order(pairs):
+            break
+    else:
+        return None
+    is_wordy = not all(NUMBER_OR_DATE.fullmatch(label) for pair in pairs for label in pair)
+    if not (is_wordy or len(pairs) > 8 or "" in (upper[0], lower[0], third[keys])):
+        return None  # Two rows of small numbers may be a grid by chance.
+    # pandas names the two levels beside their labels, and the keys on a row of their own.
+    has_key_row = any(third[:keys]) and not any(third[keys:])
+    names = [below or above for above, below in zip(upper[:keys], lower[:keys], strict=True)]
+    level_names = (upper[0] or upper[keys - 1], lower[0] or lower[keys - 1])
+    if has_key_row or all(level_names):
+        names = third[:keys] if has_key_row else [""] * keys
+    else:
+        level_names = ("", "")
+    levels = {" ".join(pair): pair for pair in pairs}
+    names = [*names, *map(" ".join, pairs), *[""] * (width - end)]
+    last = rows[2 if has_key_row else 1]
+    return Header(names, last.last_line, last, levels, level_names)
+
+
+def _is_in_order(pairs: Sequence[tuple[str, str]]) -> bool:
+    """Whether one of the two levels keeps the columns of each of its labels together."""
+    return any(
+        sum(a[side] != b[side] for a, b in pairwise(pairs)) < len({pair[side] for pair in pairs})
+        for side in (0, 1)
+    )
+
+
+def count_remarks(last: Sequence[Row], first: Sequence[Row], width: int) -> int:
+    """How many of the last rows are remarks, such as a source. `first` are rows of data."""
+    keys = [row.cells[0] for row in (*first, *last) if row.filled > width / 2]
+    known, is_labelled = set(keys), len(set(keys)) > len(keys) / 3
+
+    def is_remark(row: Row) -> bool:
+        text = row.cells[0]
+        if text.startswith("#"):
+            return row.filled < width or not NUMBER_OR_DATE.fullmatch(row.cells[-1])
+        if NUMBER_OR_DATE.fullmatch(text):
+            return False
+        is_prose = bool(re.search(r"^[*(]|[:.]$|: | .* ", text))
+        if row.filled <= width / 2:
+            return text not in known and (is_prose or (row.filled == 1 and not is_labelled))
+        has_label = bool(re.match(r"(?i)(sources?|notes?|last updated)\s*:", text))
+        return has_label or (is_prose and len(row.cells) > width and keys.count(text) == 1)
+
+    return len(list(takewhile(is_remark, reversed(last))))
+
+
+def _find_start(rows: list[Row], width: int, options: ReadOptions) -> tuple[int, bool]:
+    """The position of the table's first row, below any title, and whether that is a header."""
+    if options.header_row:
+        for position, row in enumerate(rows):
+            if row.first_line == options.header_row:
+                return position, True
+        raise FormatError(
+            f"Line {options.header_row}, which header_row names, is empty or absent.",
+            code="invalid_table",
+        )
+    if options.header_row is None and options.columns:
+        wanted = {name.casefold() for name in options.columns if not name.isdecimal()}
+        for position, row in enumerate(rows):
+            if wanted and wanted <= {cell.casefold() for cell in row.cells}:
+                return position, True
+
+    def is_comment(row: Row) -> bool:
+        return row.cells[0].startswith("#") and len(row.cells) != width
+
+    full = [at for at, row in enumerate(rows) if row.filled >= 3 and not is_comment(row)]
+    if not full:
+        raise FormatError("No row of the table has three filled fields.", code="invalid_table")
+    if options.header_row == 0:
+        return full[0], False
+    body = _Body([rows[at] for at in full], width)
+    wordy: list[int] = []
+    for count, at in enumerate(full[:20]):
+        is_wider = not wordy or rows[at].filled > rows[wordy[-1]].filled + 1
+        if not (is_wider and body.labels_an_axis(count)) and not body.is_header(
+            count, is_first=not wordy
+        ):
+            break
+        wordy.append(at)
+    if not wordy:
+        return full[0], False
+    most = max(rows[at].filled for at in wordy)
+    best, *others = (at for at in wordy if rows[at].filled == most)
+    if others or best != wordy[-1]:
+        rival = rows[(others or wordy)[-1]]
+        raise _unclear_header(rows[best], rival)
+    return best, True
+
+
+class _Body:
+    """What the columns of the sample hold, to tell a row of names from a row of data."""
+
+    def __init__(self, rows: list[Row], width: int) -> None:
+        self._rows = rows
+        self._width = width
+        lower_half = [row for row in rows[len(rows) // 2 :] if len(row.cells) == width]
+        self._is_numeric = [
+            2 * sum(bool(NUMBER_OR_DATE.fullmatch(cell)) for cell in cells) > sum(map(bool, cells))
+            for cells in zip(*(row.cells for row in lower_half), strict=True)
+        ] or [False] * width
+
+    def labels_an_axis(self, position: int) -> bool:
+        """Whether a row is the header of a wide table, with years, dates or steps above numbers."""
+        cells = self._rows[position].cells
+        below = [row.cells for row in self._rows[position + 1 :] if row.cells != cells]
+        if not below:
+            return False
+        if len(cells) == self._width - 1 and all(len(row) == self._width for row in below[:20]):
+            cells = ["", *cells]  # R's, with nothing above the row names.
+            if all(map(NUMBER_OR_DATE.fullmatch, cells[1:])):
+                return True
+        cells = list(map(label_of, cells))
+        start = len(list(takewhile(lambda cell: not NUMBER_OR_DATE.fullmatch(cell), cells)))
+        run = list(takewhile(NUMBER_OR_DATE.fullmatch, cells[start:]))
+        recurs = any(
+            row[at : at + 1] == [cells[at]] for at in range(start) for row in below if cells[at]
+        )
+        if len(set(run)) < max(len(run), 2) or recurs:
+            return False
+        if not cells[0] and all(row[0] for row in below[:5]):
+            return True
+        under = [row[start : start + len(run)] for row in below[:5]]
+        if all(map(_CALENDAR.fullmatch, run)):
+            return not any(all(map(_CALENDAR.fullmatch, row)) for row in under)
+        steps = _steps(run)
+        if not ((steps > 0).all() or (steps < 0).all()):
+            return False
+        if len(run) > 2 + (start == 0) and np.allclose(steps, steps[0]):
+            is_default = start == 0 and run[0] == "0"
+            is_alone = not any(np.allclose(_steps(row), steps[0]) for row in under)
+            return is_alone and (not is_default or len(run) > 4 or _have_fractions(under))
+        return start > 0 and not _have_fractions([run]) and _have_fractions(under)
+
+    def is_header(self, position: int, *, is_first: bool) -> bool:
+        row = self._rows[position]
+        below = [other.cells for other in self._rows[position + 1 :]]
+        if not below:
+            return is_first and not any(map(NUMBER_OR_DATE.fullmatch, row.cells))
+        filled = [(at, cell) for at, cell in enumerate(row.cells[: self._width]) if cell]
+        under_numbers = [cell for at, cell in filled if self._is_numeric[at]]
+        recurs = [
+            any(other[at : at + 1] == [cell] for other in below)
+            for at, cell in filled
+            if not self._is_numeric[at]
+        ]
+        words = [
+            cell
+            for cell in under_numbers
+            if not NUMBER_OR_DATE.fullmatch(cell) and cell.lower() not in MISSING_MARKERS
+        ]
+        if not is_first:
+            is_short = len(row.cells) < self._width - 1
+            return not any(recurs) and (0 < len(words) == len(under_numbers) or is_short)
+        if words:
+            return len(words) == len(under_numbers) or not any(recurs)
+        if [cell for _, cell in filled] == [str(number) for number in range(len(filled))]:
+            raise _unclear_header(row, None)
+        if under_numbers not in ([], ["0"]):  # pandas calls a column without a name "0".
+            return False
+        if any(recurs) and not all(recurs) and not under_numbers:
+            raise _unclear_header(row, None)
+        return bool(recurs) and not any(recurs)
+
+
+def _steps(cells: Sequence[str]) -> NDArray[np.float64]:
+    try:
+        return np.diff([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return np.array([np.nan])
+
+
+def _have_fractions(rows: Sequence[Sequence[str]]) -> bool:
+    """Whether every column has a number that is not whole."""
+    columns = zip(*rows, strict=False)
+    return all(any(re.search(r"[.,]0*[1-9]", cell) for cell in cells) for cells in columns)
+
+
+def _unclear_header(row: Row, rival: Row | None) -> FormatError:
+    alternative = f"and so could line {rival.first_line}" if rival else "or the first row of data"
+    lines = (row.first_line, rival.first_line if rival else 0)
+    return FormatError(
+        f"Line {row.first_line} ({quote(', '.join(row.cells))}) could be the header, "
+        f"{alternative}. Set header_row to the header's line, or to 0 if there is none, and keep "
+        "only data below it.",
+        code="ambiguous_table",
+        choices=[
+            Choice(f"Line {line} is the header" if line else "No header", {"header_row": str(line)})
+            for line in lines
+        ],
+    )
