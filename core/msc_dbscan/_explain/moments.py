@@ -24,6 +24,8 @@ _DENSE_MEMBERSHIPS = 1 << 18
 # The correlation of neighbouring slices from which an axis counts as a scale.
 _SMOOTH = 0.6
 _LEAST_SCALE = 8
+# Between the quartiles of the slices' spreads. An uneven block stays below it.
+_MIXED_RATIO = 3
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ class Tables:
     @cached_property
     def mixed(self) -> list[bool]:
         axes = zip(map(self.slices, range(3)), self.labels, strict=True)
-        return [has_mixed_scales(each.mean, each.spread, labels) for each, labels in axes]
+        return [has_mixed_scales(each.spread, labels) for each, labels in axes]
 
     def _is_smooth(self, axis: int) -> bool:
         """Whether neighbouring slices are alike, in the means of the other axes' groups."""
@@ -88,8 +90,8 @@ class Tables:
         )
 
 
-def has_mixed_scales(means: Floats, spreads: Floats, labels: Indices) -> bool:
-    """Whether ordinary slices differ in level or spread by more than their own cells do.
+def has_mixed_scales(spreads: Floats, labels: Indices) -> bool:
+    """Whether ordinary slices differ severalfold in spread, as those in different units do.
 
     A strong block does that too, so the slices in no cluster are asked, if there are enough.
     """
@@ -98,9 +100,8 @@ def has_mixed_scales(means: Floats, spreads: Floats, labels: Indices) -> bool:
         seen = free
     if (count := np.count_nonzero(seen)) < 2:
         return False
-    quartiles = [count // 4, -1 - count // 4]
-    (low, high), (narrow, wide) = (np.sort(each[seen])[quartiles] for each in (means, spreads))
-    return bool(wide > 3 * narrow or high - low > wide)
+    narrow, wide = np.sort(spreads[seen])[[count // 4, -1 - count // 4]]
+    return bool(wide > _MIXED_RATIO * narrow)
 
 
 def tabulate(tensor: Tensor, groups: Sequence[Sequence[Indices]], result: Result) -> Tables:

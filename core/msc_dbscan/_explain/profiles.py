@@ -63,8 +63,9 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scal
     scores, clear = effects, has_rest & (np.abs(mean - rest) > least)
     changes = (spread - rest_spread) / pooled
     changed = (np.abs(changes) > _LEAST_SPREAD_CHANGE) & (np.abs(spread - rest_spread) > least)
-    # Where one side is constant, as with no events at all, it is its level that tells.
+    # Where the level moves with the spread, as in counts and intensities, the level tells.
     changed &= np.minimum(spread, rest_spread) > floor
+    changed &= np.abs(mean - rest) < np.abs(spread - rest_spread) / 2
     by_spread = changed.sum() > 2 * clear.sum()
     if by_spread:
         scores, clear = changes, changed

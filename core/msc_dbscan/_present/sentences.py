@@ -141,7 +141,7 @@ def _alike(profile: Profile, along: Mode) -> str:
     """A few of the slices that differ as the strongest does."""
     apart = profile.top[: profile.n_apart]
     alike = [each.index for each in apart if _change(profile, each) == _change(profile, apart[0])]
-    named = alike[:_NAMED_SLICES]
+    named = alike[: _NAMED_SLICES + (profile.n_apart == _NAMED_SLICES + 1)]
     # Beyond `top` the directions are not kept, so the rest are counted only if none disagrees.
     if len(alike) == len(apart) and profile.n_apart > len(named):
         return _titles(along, named, f"{profile.n_apart - len(named):,} more")

@@ -70,8 +70,7 @@ def _put_on_one_scale(orders: Sequence[Order], cells: NDArray[np.float64]) -> Mo
         mode = order.mode
         slices = np.ma.masked_invalid(np.moveaxis(cells, mode.axis, 0) / unit, copy=False)
         means, spreads = (each(axis=(1, 2)).filled(0) for each in (slices.mean, slices.std))
-        # By their spreads alone: slices that differ in level are what the picture is for.
-        if not mode.ordered and has_mixed_scales(0 * means, spreads, mode.labels[order.indices]):
+        if not mode.ordered and has_mixed_scales(spreads, mode.labels[order.indices]):
             scales = np.where(spreads > 0, spreads, 1.0)[:, None, None]
             np.moveaxis(cells, mode.axis, 0)[:] = (slices.data - means[:, None, None]) / scales
             return mode
