@@ -13,7 +13,7 @@ from msc_dbscan._engine.opening import is_instance, open_tensor
 from msc_dbscan._engine.progress import Progress, ProgressCallback
 from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._engine.threads import open_threads
-from msc_dbscan._errors import InvalidParameterError, InvalidTensorError
+from msc_dbscan._errors import InvalidParameterError, InvalidTensorError, attach_notes
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._explain import explain
 from msc_dbscan._names import unwrapped
@@ -99,8 +99,12 @@ def cluster(
     values, axis_names, slice_names = unwrapped(tensor)
     tracker = Progress(progress)
     with open_threads(threads or available_cpus()) as pool:
-        source = open_tensor(values, client, pool, tracker)
-        outcome, missing_cells = _run(source, parameters, axis_names)
+        try:
+            source = open_tensor(values, client, pool, tracker)
+            outcome, missing_cells = _run(source, parameters, axis_names)
+        except InvalidTensorError as error:
+            attach_notes(error, tensor.notes if _was_read(tensor) else ())
+            raise
         method_used = outcome.method or parameters.method
         first, second, third = outcome.modes
         result = Result(
@@ -206,14 +210,18 @@ def _input_warnings(
                 )
 
 
+def _was_read(given: object) -> bool:
+    return hasattr(given, "slice_names") and hasattr(given, "notes")
+
+
 def _account_of(given: Any, tensor: Tensor, missing_cells: int) -> InputSummary | None:
     """How a reader made the tensor, if one did."""
-    if not hasattr(given, "slice_names"):
+    if not _was_read(given):
         return None
     return InputSummary(
         format=getattr(given, "format", "array"),
         variable=getattr(given, "variable", None),
         shape=tensor.shape,
         missing_cells=missing_cells,
-        notes=list(getattr(given, "notes", ())),
+        notes=list(given.notes),
     )

@@ -1,5 +1,9 @@
 """The exceptions of the project, under one root."""
 
+from collections.abc import Iterable
+
+_NOTES_LEAD_IN = " How the file was read:"
+
 
 class MSCError(Exception):
     """A failure with a stable `code`, and a `detail` that names the cause and the remedy."""
@@ -37,3 +41,14 @@ def extra_advice(extra: str) -> str:
         f"Install it from a checkout with: pip install '.[{extra}]', or with: "
         f"pip install 'msc-dbscan[{extra}] @ git+URL', where URL is the project's repository."
     )
+
+
+def attach_notes(error: MSCError, notes: Iterable[str]) -> None:
+    """Put the reader's notes on an error: in `notes`, and in the text, which is all some show."""
+    known: tuple[str, ...] = getattr(error, "notes", ())
+    notes = tuple(dict.fromkeys((*notes, *known)))
+    vars(error)["notes"] = notes
+    if unsaid := [note for note in notes if note not in error.detail]:
+        lead_in = "" if _NOTES_LEAD_IN in error.detail else _NOTES_LEAD_IN
+        error.detail += f"{lead_in} {' '.join(unsaid)}"
+        error.args = (error.detail,)

@@ -1,6 +1,8 @@
 """Step 4, rule out chance: any points have communities, so first ask if these can have groups."""
 
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
 from math import sqrt
 from typing import Any
 
@@ -8,6 +10,8 @@ import numpy as np
 
 from msc_dbscan._engine.algebra import squared_distances
 from msc_dbscan._engine.tensor import Floats, Indices
+from msc_dbscan._partition.components import energies
+from msc_dbscan._partition.cuts import centres_of
 from msc_dbscan._partition.unfoldings import Unfolding
 
 # In deviations of a test's statistic under chance.
@@ -19,23 +23,50 @@ _TESTED_SLICES = 300
 _CLOUDS = 16
 
 
-def share_structure(unfolding: Unfolding, slices: Indices) -> bool:
-    """Whether slices that agree in one cell tend to agree in others, as in no kind of noise.
+def related_forms(unfolding: Unfolding, slices: Indices) -> Iterator[Any]:
+    """Of the ranks, and their sums along either other axis, those in which the slices relate."""
+    # Entries seldom coincide, so of a sparse tensor no slice can be spared.
+    tested = slices if unfolding.sides is None else _some_of(slices)
+    forms = chain([unfolding.ranks], map(unfolding.rank_sums, (0, 1)))
+    return (form for form in forms if len(tested) >= 4 and _are_related(form[tested]))
 
-    For two slices, the square of their product less its cell-by-cell squares sums over pairs of
-    cells, and has mean 0 if cells are independent. The sum over the slices is measured against
-    its own terms, so that neither heavy tails nor a few coincidences of rare events can carry it.
+
+def share_structure(unfolding: Unfolding, slices: Indices) -> bool:
+    return next(related_forms(unfolding, slices), None) is not None
+
+
+def with_noise_as_one(unfolding: Unfolding, slices: Indices, labels: Indices) -> Indices:
+    """Join the weakest groups if they hold most of the slices, and those share nothing.
+
+    Beside a few true groups, the graph also cuts the noise into communities.
     """
-    if unfolding.sides is not None:
-        # Entries seldom coincide, so of a sparse tensor no slice can be spared.
-        slices = _some_of(slices)
-    ranks, length = unfolding.ranks[slices], len(slices)
-    if length < 4:
-        return False
-    products, squares = (_dense(each @ each.T) for each in (ranks, ranks * ranks))
+    order = np.argsort(energies(centres_of(unfolding.components[slices], labels)), kind="stable")
+    sizes = np.cumsum(np.bincount(labels)[order])
+    count = max(int(np.searchsorted(sizes, len(labels) / 2)) + 1, 2)
+    joined = labels
+    while count < len(order):
+        rest = np.isin(labels, order[:count])
+        if share_structure(unfolding, slices[rest]):
+            break
+        joined = np.unique(np.where(rest, -1, labels), return_inverse=True)[1]
+        count += 1
+    return joined
+
+
+def _are_related(rows: Any) -> bool:
+    """Whether rows that agree in one column tend to agree in others, as in no kind of noise.
+
+    For two rows, the square of their product less its column-by-column squares sums over pairs of
+    columns, and has mean 0 if those are independent. The sum over the rows is measured against its
+    own terms, so that neither heavy tails nor a few coincidences of rare events can carry it.
+    """
+    if isinstance(rows, np.ndarray):
+        rows = rows - rows.mean(axis=0)
+    length = rows.shape[0]
+    products, squares = (_dense(each @ each.T) for each in (rows, rows * rows))
     sizes = np.maximum(products.diagonal(), 1e-30)
     np.fill_diagonal(products, 0.0)
-    # Centre without the diagonal. Plain centring would relate each slice to all the others.
+    # Centre without the diagonal. Plain centring would relate each row to all the others.
     sums = products.sum(axis=0) / (length - 2)
     products -= sums + sums[:, None] - sums.sum() / (length - 1)
     terms = ((np.square(products) - squares) / sizes / sizes[:, None])[np.triu_indices(length, 1)]

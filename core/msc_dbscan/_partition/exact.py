@@ -43,7 +43,9 @@ def exact_groups(denoised: Denoised) -> Indices | None:
         if (labels_cost := cost(labels)) < least:
             best, least = labels, labels_cost
     sizes = np.bincount(best)
-    if np.sum(sizes > 1) < 2 or np.sum(sizes == 1) > max(length / 10, 1):
+    groups, lone = np.sum(sizes > 1), np.sum(sizes == 1)
+    # Many lone slices are the mark of noise that is louder in some place than elsewhere.
+    if groups < 2 or lone > min(max(length / 10, 1), max(groups / 2, 2)):
         return None
     freedom = (length - len(sizes)) * rank
     width = _scatter(points, best, loudness) / freedom

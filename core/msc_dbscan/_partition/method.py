@@ -20,7 +20,13 @@ from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._parameters import group_counts
-from msc_dbscan._partition.chance import are_crowded, has_heavy_tails, share_structure
+from msc_dbscan._partition.chance import (
+    are_crowded,
+    has_heavy_tails,
+    related_forms,
+    share_structure,
+    with_noise_as_one,
+)
 from msc_dbscan._partition.choice import MOST_LEVELS, choose, choose_with_count
 from msc_dbscan._partition.components import energies, principal_components
 from msc_dbscan._partition.cuts import silhouette, ward_cut
@@ -33,8 +39,8 @@ from msc_dbscan._partition.views import describe, smooth_side
 from msc_dbscan._prepare.impute import clipped_and_completed
 from msc_dbscan._prepare.prepared import Prepared
 
-# Passes are nearly free on a tensor in memory, and the main cost on a large one.
-_SMALL_PASSES, _LARGE_PASSES = 10, 2
+# Passes are cheap on a small or sparse tensor, and the main cost on a large dense one.
+_MANY_PASSES, _FEW_PASSES = 10, 2
 # Ward's tree and the graph are quadratic, so a longer axis is grouped by this many of its slices.
 _MOST_SLICES = 2000
 # Below this silhouette, groups overlap so much that their number is a judgement.
@@ -54,7 +60,7 @@ def run_partition(prepared: Prepared) -> Outcome:
     matrices = balance(prepared, scaled)
 
     clipped = clipped_and_completed(scaled.values, scaled.largest, scaled.census.missing)
-    passes = _SMALL_PASSES if small else _LARGE_PASSES
+    passes = _MANY_PASSES if small or tensor.is_sparse else _FEW_PASSES
     progress.begin("denoising", 0.35, passes=passes)
     denoised = denoise(clipped, matrices, passes)
 
@@ -89,13 +95,13 @@ def _group(
         levels = _levels_around(exact, denoised.points[drawn], count)
         return Grouping(denoised.points, _extended(denoised.points, drawn, levels))
 
-    structured = share_structure(matrix, drawn)
-    grouped = structured and are_crowded(components[drawn])
+    related = list(related_forms(matrix, drawn))
+    grouped = bool(related) and are_crowded(components[drawn])
     if not grouped and count is None:
-        return Grouping(components, structured=structured)
+        return Grouping(components, structured=bool(related))
 
     side = smooth_side(matrix) if prepared.auto_transform else None
-    views = describe(matrix, more_views, side, transform=prepared.auto_transform)
+    views = describe(matrix, related, more_views, side, transform=prepared.auto_transform)
     points = principal_components(np.hstack(views))
 
     graph, distances = link([view[drawn] for view in views])
@@ -104,6 +110,12 @@ def _group(
 
     given = choose_with_count(count, cuts, graph, distances, points[drawn]) if count else None
     levels = choose(cuts, graph, distances, given)
+    if (
+        count is None
+        and levels
+        and (joined := with_noise_as_one(matrix, drawn, levels[0])) is not levels[0]
+    ):
+        levels = [joined]
     clear = grouped and any(
         labels.any() and silhouette(distances, labels) >= _WEAK_SILHOUETTE for labels in levels[:1]
     )

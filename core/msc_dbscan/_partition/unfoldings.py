@@ -35,6 +35,8 @@ class Unfolding:
     slices: Indices
     matrix: Any
     """(slices, columns) Dense, with column means of 0, or a SciPy sparse array."""
+    places: tuple[Indices, Indices]
+    """Where each column lies on the other two axes."""
     sides: tuple[int, int] | None = None
     """How a dense row folds back into a slice."""
     zeros: Floats | None = None
@@ -68,6 +70,11 @@ class Unfolding:
             return self.matrix.sign()
         known = self.matrix if self.missing is None else np.where(self.missing, np.inf, self.matrix)
         return _ranks_in_rows(np.ascontiguousarray(known.T)).T
+
+    def rank_sums(self, side: int) -> Any:
+        """The ranks added up within each slice of one other axis, over the remaining one."""
+        at = self.places[side]
+        return self.ranks @ csr_array((np.ones(len(at)), (np.arange(len(at)), at)))
 
 
 def is_small(tensor: Tensor) -> bool:
@@ -140,7 +147,8 @@ def _dense(cube: Floats, axis: int, unit: float, evenly: bool, keep_zero: bool) 
     variances = np.einsum("ij,ij->j", matrix, matrix) / counts
     # What rounding leaves of a constant column is not a difference.
     variances[variances <= np.square(1e-13 * means)] = 0.0
-    weights = _weights(variances, *np.divmod(np.arange(first * second), second), evenly)
+    places = np.divmod(np.arange(first * second), second)
+    weights = _weights(variances, *places, evenly)
     matrix *= weights
     np.clip(matrix, -_CLIP, _CLIP, out=matrix)
     if missing.any():
@@ -148,7 +156,9 @@ def _dense(cube: Floats, axis: int, unit: float, evenly: bool, keep_zero: bool) 
     shifts = matrix.sum(axis=0) / max(len(slices), 1)
     matrix -= shifts
     zeros = -means * weights - shifts
-    return Unfolding(slices, matrix, (first, second), zeros, missing if missing.any() else None)
+    return Unfolding(
+        slices, matrix, places, (first, second), zeros, missing if missing.any() else None
+    )
 
 
 def _well_observed(counts: Indices) -> Any:
@@ -192,9 +202,12 @@ def _sparse(
     means = np.bincount(columns, values) / count
     variances = np.bincount(columns, np.square(values, dtype=float)) / count - np.square(means)
     variances[variances <= 1e-13 * np.square(means)] = 0.0
-    weights = _weights(variances, *np.divmod(fibres, shape[second]), evenly)
+    places = np.divmod(fibres, shape[second])
+    weights = _weights(variances, *places, evenly)
     values = np.clip(values * weights[columns], -_CLIP, _CLIP)
-    return Unfolding(slices, csr_array((values, (rows, columns)), (len(slices), len(fibres))))
+    return Unfolding(
+        slices, csr_array((values, (rows, columns)), (len(slices), len(fibres))), places
+    )
 
 
 def _weights(variances: Floats, first: Indices, second: Indices, evenly: bool) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,26 @@ _SHORTEST_SERIES = 8
 
 
 def describe(
-    unfolding: Unfolding, given: list[Floats], series: int | None, *, transform: bool
+    unfolding: Unfolding,
+    related: list[Any],
+    given: list[Floats],
+    series: int | None,
+    *,
+    transform: bool,
 ) -> list[Floats]:
-    """The `given` views and those below, as coordinates of equal total variance."""
-    views = [*given, *_linear_views(unfolding)]
-    if transform:
-        views += _transformed_views(unfolding)
-    if series is not None:
-        views += _shiftless_views(unfolding, series)
+    """The `given` views and those below, as coordinates of equal total variance.
+
+    `related` are the forms of the slices in which they were seen to share structure.
+    """
+    if unfolding.sides is None or (related and related[0] is not unfolding.ranks):
+        # Cell by cell such slices are mostly noise, and a view of noise drowns the others.
+        views = [*given, *map(_make_up, related or [unfolding.ranks])]
+    else:
+        views = [*given, *_linear_views(unfolding)]
+        if transform:
+            views += _transformed_views(unfolding)
+        if series is not None:
+            views += _shiftless_views(unfolding, series)
     # A view in which all slices are alike holds nothing but rounding.
     spreads = [np.sqrt(energies(view).mean()) for view in views]
     return [view / spread for view, spread in zip(views, spreads, strict=True) if spread > 1e-9]
@@ -31,9 +44,6 @@ def describe(
 def _linear_views(unfolding: Unfolding) -> Iterator[Floats]:
     """The direction in which a slice differs from the mean, and its place in a Tucker model."""
     yield unit_rows(unfolding.components)
-    if unfolding.sides is None:
-        yield unfolding.components
-        return
     cube = unfolding.matrix.reshape(-1, *unfolding.sides)
     for _ in range(2):
         length = cube.shape[1]
@@ -45,16 +55,18 @@ def _linear_views(unfolding: Unfolding) -> Iterator[Floats]:
 
 
 def _transformed_views(unfolding: Unfolding) -> Iterator[Floats]:
-    """Ranks, which no skew or outlier moves, and the make-up of a slice whatever its total."""
+    """Ranks, which no skew or outlier moves, and the make-up of a slice."""
     yield principal_components(unfolding.ranks)
     matrix = unfolding.matrix
-    if unfolding.zeros is None:
-        roots = abs(matrix).sqrt() * matrix.sign()
-    else:
-        # A 0 far outside a column's range is the accident of a unit, as in degrees Fahrenheit.
-        sizes = matrix - np.clip(unfolding.zeros, matrix.min(axis=0), matrix.max(axis=0))
-        roots = np.copysign(np.sqrt(np.abs(sizes)), sizes)
-    yield principal_components(unit_rows(roots))
+    # A 0 far outside a column's range is the accident of a unit, as in degrees Fahrenheit.
+    yield _make_up(matrix - np.clip(unfolding.zeros, matrix.min(axis=0), matrix.max(axis=0)))
+
+
+def _make_up(matrix: Any) -> Floats:
+    """Square roots at unit length: the shares of a slice's total, whatever that is."""
+    if isinstance(matrix, np.ndarray):
+        return principal_components(unit_rows(np.copysign(np.sqrt(np.abs(matrix)), matrix)))
+    return principal_components(unit_rows(abs(matrix).sqrt() * matrix.sign()))
 
 
 def smooth_side(unfolding: Unfolding) -> int | None:
