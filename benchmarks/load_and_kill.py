@@ -88,7 +88,10 @@ class Load:
         ask = partial(_insist, http, self._urls)
         job = ask("POST", "/v1/jobs", content=body, **request).raise_for_status().json()
         self.accepted.append(job["id"])
-        answer = ask("GET", f"/v1/jobs/{job['id']}?wait=80")
+        for _ in range(5):
+            answer = ask("GET", f"/v1/jobs/{job['id']}?wait=60")
+            if answer.status_code != 200 or answer.json()["finished_at"]:
+                break
         if answer.status_code != 200 or answer.json()["status"] != "succeeded":
             return "lost"
         result = ask("GET", f"/v1/jobs/{job['id']}/result").json()
