@@ -64,7 +64,8 @@ def _profile(axis: int, inside: Moments, outside: Moments, points: int, one_scal
     changes = (spread - rest_spread) / pooled
     changed = (np.abs(changes) > _LEAST_SPREAD_CHANGE) & (np.abs(spread - rest_spread) > least)
     # Where the level moves with the spread, as in counts and intensities, the level tells.
-    changed &= np.minimum(spread, rest_spread) > floor
+    if (mean >= 0).all() and (rest >= 0).all():
+        changed &= rest_spread < rest
     changed &= np.abs(mean - rest) < np.abs(spread - rest_spread) / 2
     by_spread = changed.sum() > 2 * clear.sum()
     if by_spread:

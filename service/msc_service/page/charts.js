@@ -1,26 +1,28 @@
 // A cluster's profiles, and the strip of an axis's labels, drawn from the result's own numbers.
 
 import { drawn, element, sized } from "./dom.js";
-import { axisTitle, colourOf, figures, sliceName } from "./words.js";
+import { axisTitle, colourOf, figures, shortened, sliceName } from "./words.js";
 
 const BARS = 6;
 const STRIP_COLUMNS = 400;
+const EFFECT = "The first bar's length: the difference, in standard deviations";
 
 /** Curves along a scale; otherwise bars for the slices that set the cluster apart most. */
 export function profileChart(profile, mode, modes) {
   const along = modes[profile.axis];
   const third = modes[3 - mode.axis - profile.axis];
   const bySpread = profile.differs_in === "spread";
-  let caption = `${bySpread ? "Spread" : "Mean"} by ${along.name ?? `slice of axis ${along.axis}`}`;
+  let caption = `${bySpread ? "Spread" : "Mean"} ${along.name ? `by ${shortened(along.name)}` : `along axis ${along.axis}`}`;
   if (profile.within !== null) {
     const name = sliceName(third, profile.within);
-    caption += `, in ${third.slice_names ? name : `slice ${name} of axis ${third.axis}`}`;
+    const noun = third.name && !Number.isNaN(Number(name)) ? `${shortened(third.name)} ` : "";
+    caption += `, in ${third.slice_names ? noun + name : `slice ${name} of axis ${third.axis}`}`;
   }
   const asCurve = (along.ordered && !bySpread) || !profile.top.length;
   return element(
     "figure",
     { class: "profile" },
-    element("figcaption", { class: "clipped", title: caption }, caption),
+    element("figcaption", {}, caption),
     asCurve ? curves(profile, along) : bars(profile, along),
   );
 }
@@ -52,8 +54,8 @@ function bars({ top, differs_in, n_apart }, along) {
       element("td", { class: "number muted" }, rest),
     );
   });
-  const head = ["", "effect", "cluster", "rest"].map((text, at) =>
-    element("th", { scope: "col", class: at > 1 && "number" }, text),
+  const head = ["", `effect ${rows[0].size.toFixed(1)}`, "cluster", "rest"].map((text, at) =>
+    element("th", { scope: "col", class: at > 1 && "number", title: at === 1 && EFFECT }, text),
   );
   const thead = element("thead", {}, element("tr", {}, head));
   return element("table", { class: "bars" }, thead, element("tbody", {}, cells));

@@ -127,7 +127,8 @@ export class AxisView {
       const title = sure === undefined ? name : `${name}: confidence ${sure.toFixed(2)}`;
       return element("li", { class: kinds.join(" "), title }, name);
     };
-    const first = indices.filter((index, at) => at < FIRST_MEMBERS || index === found);
+    const most = indices.length > 1.5 * FIRST_MEMBERS ? FIRST_MEMBERS : indices.length;
+    const first = indices.filter((index, at) => at < most || index === found);
     const list = element("ul", { class: "chips", "aria-label": "Members" }, first.map(chip));
     const showRest = () => list.replaceChildren(...indices.slice(0, MOST_MEMBERS).map(chip));
     const offer = indices.length > MOST_MEMBERS ? `the first ${whole(MOST_MEMBERS)} of` : "all";

@@ -89,9 +89,7 @@ async function showResult(job, service, runAgain, signal) {
   const [headline, blocks] = summary(result);
   byId("summary").replaceChildren(element("strong", {}, headline), blocks);
   if (result.notes?.length) {
-    // On a phone they would push the clusters off the first screen.
-    const open = matchMedia("(min-width: 56rem)").matches;
-    byId("notes").append(remarkList(`${counted(result.notes.length, "choice")} made for you`, result.notes, open));
+    byId("notes").append(element("div", { class: "card" }, element("h3", {}, "Chosen for you"), noteList(result.notes)));
   }
   showWarnings(result, runAgain);
   const { clusters, evidence } = resultSections(job, result, service, runAgain, signal);
@@ -112,11 +110,10 @@ function showWarnings({ warnings, parameters }, runAgain) {
       notice("warning", capitalised(code.replaceAll("_", " ")), message, remedy(code)),
     ),
   );
-  if (remarks.length) byId("warnings").append(remarkList(counted(remarks.length, "caveat"), remarks));
+  if (!remarks.length) return;
+  const title = element("summary", {}, counted(remarks.length, "caveat"));
+  byId("warnings").append(element("details", { class: "remarks" }, title, noteList(remarks)));
 }
-
-const remarkList = (title, remarks, open = false) =>
-  element("details", { class: "remarks", open }, element("summary", {}, title), noteList(remarks));
 
 function showFailure({ error }, runAgain) {
   const box = failure("The job failed", error, runAgain);

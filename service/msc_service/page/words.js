@@ -46,7 +46,7 @@ export function pValue({ p_value, log10_p }) {
 export const colourOf = (label) => (label < 0 ? "colour-none" : `colour-${label % PALETTE_SIZE}`);
 
 /** Cut in the middle, since similar names mostly differ at their ends. */
-function shortened(name) {
+export function shortened(name) {
   const letters = [...name];
   if (letters.length <= NAME_WIDTH) return name;
   return `${letters.slice(0, NAME_WIDTH / 2).join("")}…${letters.slice(1 - NAME_WIDTH / 2).join("")}`;

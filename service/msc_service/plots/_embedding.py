@@ -21,7 +21,7 @@ from msc_service.plots._style import (
 )
 
 _MARGIN, _HEIGHT = 0.2, 3.1
-_MOST_POINTS, _MOST_UNFOLDED = 3000, 600
+_MOST_POINTS, _MOST_UNFOLDED = 3000, 400
 _MOST_NAMED, _MOST_NUMBERED = 16, 40
 # A plane keeps this many groups apart. More need t-SNE, unless the plane has most of the variance.
 _GROUPS_IN_A_PLANE, _ENOUGH_VARIANCE = 4, 0.7
