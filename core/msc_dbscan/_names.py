@@ -9,7 +9,8 @@ import numpy as np
 
 def unwrapped(tensor: Any) -> tuple[Any, Sequence[str | None], Sequence[Sequence[str] | None]]:
     """The array, and the names of its axes and of their slices."""
-    if isinstance(tensor, getattr(sys.modules.get("xarray"), "DataArray", ())) and tensor.ndim == 3:
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(tensor, xarray.DataArray) and tensor.ndim == 3:
         slice_names = []
         for dimension in tensor.dims:
             keys = tensor[dimension].to_numpy() if dimension in tensor.coords else None

@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import shutil
 import signal
 import socket
 import subprocess
@@ -12,12 +13,15 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
+from msc_service._pictures import PLOT_NAMES
 from msc_service.cli import main
 from msc_service.client import _connection
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, hold_running
-from tests.support.server import PATIENCE_SECONDS, Server
+from tests.support.server import PATIENCE_SECONDS, Server, eventually
+from tests.support.web import web_server
 
 COMMAND = [sys.executable, "-m", "msc_service"]
 
@@ -58,8 +62,57 @@ def test_submit_prints_json_and_fetches_the_files(
     assert result["parameters"]["rounds"] == 2
     assert {path.name for path in (tmp_path / "out").iterdir()} == {
         *("result.json", "labels.csv"),
-        *("similarity.png", "marginals.png", "triclusters.png"),
+        *(f"{name}.png" for name in PLOT_NAMES),
     }
+
+
+def test_a_detached_job_is_listed_fetched_and_never_made_twice(
+    server: Server, example: str, capsys, monkeypatch
+):
+    def printed(*arguments: str) -> str:
+        assert main(arguments) == 0
+        return capsys.readouterr().out
+
+    monkeypatch.setenv("MSC_URL", server.url)
+    submit = ("submit", example, "--detach", "--idempotency-key", "cli", "--metadata", '{"a": 1}')
+    job_id = printed(*submit).strip()
+
+    again = json.loads(printed(*submit, "--json"))
+    assert (again["id"], again["metadata"]) == (job_id, {"a": 1})
+    assert finds(json.loads(printed("fetch", job_id, "--json")), EXAMPLE_BLOCKS)
+    assert printed("jobs", "--limit", "1").startswith(f"{job_id}  succeeded")
+    assert "by msc " in printed("submit", "--from-job", job_id, "--method", "msc")
+    assert main([*submit, "--rounds", "2"]) == 2
+
+
+def test_fetch_gives_up_at_its_timeout_and_cancel_stops_the_job(server: Server, monkeypatch):
+    monkeypatch.setenv("MSC_URL", server.url)
+    job_id, _ = hold_running(server)
+
+    assert main(["fetch", job_id, "--timeout", "0"]) == 5
+    assert server.job(job_id)["status"] == "running"
+    assert main(["cancel", job_id]) == 0
+    assert main(["fetch", job_id]) == 1
+
+
+@pytest.mark.parametrize("as_process_1", [False, True])
+def test_sigterm_stops_run_and_leaves_no_scratch(tmp_path: Path, example: str, as_process_1):
+    launcher = ["unshare", "--user", "--map-root-user", "--pid", "--fork"] if as_process_1 else []
+    if launcher and not (shutil.which("unshare") and subprocess.call([*launcher, "true"]) == 0):
+        pytest.skip("this machine gives no PID namespace")
+    (scratch := tmp_path / "scratch").mkdir()
+    with web_server(tmp_path) as web:
+        web.fault = lambda _request: "stall"
+        process = psutil.Popen(
+            [*launcher, *COMMAND, "run", f"{web.url}/example.npy"],
+            env=os.environ | {"TMPDIR": str(scratch)},
+        )
+        eventually(lambda: len(web.requests) > 1)
+
+        (process.children()[0] if launcher else process).terminate()
+
+        assert process.wait(30) == (143 if launcher else -signal.SIGTERM)
+    assert list(scratch.iterdir()) == []
 
 
 def test_submit_reports_a_failed_job_as_run_does(server: Server, tmp_path: Path, capsys):

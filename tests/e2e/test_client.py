@@ -14,12 +14,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse
+import sparse
 
+import msc_service
 from msc_dbscan import InvalidParameterError, InvalidTensorError, cluster
-from msc_service.client import Client, ServiceError, _connection
+from msc_service.client import Client, ServiceError, _client, _connection
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, hold_running
 from tests.support.named import GENES, named_json
 from tests.support.server import Server
+from tests.support.tensor_files import labelled
 
 LOSE_THE_ANSWER = (0, {})
 
@@ -100,8 +104,79 @@ def test_a_file_keeps_its_names_and_reports_progress(client: Client, tmp_path: P
     assert (steps[0], steps[-1]) == ((1.0, "uploading"), (1.0, "succeeded"))
 
 
-def test_an_upload_holds_no_copy_of_the_array(client: Client):
-    tensor = np.broadcast_to(np.arange(200.0), (200, 200, 200))
+def test_a_data_array_keeps_its_names_also_in_the_services_files(client: Client):
+    days = np.arange("2024-01-01", "2024-01-31", dtype="datetime64[D]")
+    tensor = labelled(EXAMPLE).rename(time="día").assign_coords(día=days)
+
+    job = client.submit(tensor, idempotency_key="named")
+
+    remote, local = client.wait(job.id), cluster(tensor)
+    for theirs, ours in zip(remote.modes, local.modes, strict=True):
+        assert (theirs.name, theirs.slice_names) == (ours.name, ours.slice_names)
+    assert finds(remote.to_dict(), EXAMPLE_BLOCKS)
+    assert "\n2,29,2024-01-30,-1" in client.labels(job.id)
+    assert client.labels(job.id, level=0, extra=["confidence"]).split()[0].endswith(",confidence")
+    assert client.submit(tensor, idempotency_key="named").id == job.id
+
+
+def test_what_was_read_here_arrives_with_its_notes(client: Client, tmp_path: Path):
+    np.savez(tmp_path / "x.npz", level=EXAMPLE[:, None])
+    tensor = msc_service.read(tmp_path / "x.npz")
+
+    assert tensor.notes
+    assert client.cluster(tensor).input == cluster(tensor).input
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.coo_array, sparse.GCXS.from_numpy])
+def test_a_sparse_array_is_sent_as_its_entries(guarded_server: Server, kind):
+    # Dense, it would be over this server's limit on uploads.
+    dense = np.pad(np.where(EXAMPLE > 4, EXAMPLE, 0), (0, 30))
+
+    with Client(guarded_server.url, api_key="second-key") as client:
+        result = client.cluster(kind(dense), method="refined")
+
+    assert result.shape == (60, 60, 60)
+    assert finds(result.to_dict(), EXAMPLE_BLOCKS)
+
+
+def test_a_folder_or_several_files_are_one_tensor(client: Client, tmp_path: Path):
+    for number, matrix in enumerate(EXAMPLE):
+        np.savetxt(tmp_path / f"s{number:02}.csv", matrix, delimiter=",")
+    files = sorted(tmp_path.iterdir())
+    (tmp_path / ".env").write_text("not for upload")
+
+    for tensor in tmp_path, files:
+        result = client.cluster(tensor)
+        assert finds(result.to_dict(), EXAMPLE_BLOCKS)
+        assert result.modes[0].slice_names[:2] == ["s00", "s01"]
+
+
+def test_a_readers_question_is_answered_without_a_second_upload(client: Client, tmp_path: Path):
+    np.savez(tmp_path / "two.npz", first=EXAMPLE, second=EXAMPLE[:20])
+    with pytest.raises(ServiceError) as asked:
+        client.cluster(tmp_path / "two.npz")
+
+    result = client.cluster(None, input_of=asked.value.job_id, **asked.value.choices[1].options)
+
+    assert result.shape == (20, 30, 30)
+
+
+def test_jobs_are_listed_across_pages(client: Client, monkeypatch: pytest.MonkeyPatch):
+    monkeypatch.setattr(_client, "_PAGE_SIZE", 2)
+    ids = [client.submit(EXAMPLE, metadata={"n": n, "é": [None]}).id for n in range(3)]
+    client.wait(ids[0])
+
+    listed = client.jobs(limit=3)
+
+    assert [job.id for job in listed] == ids[::-1]
+    assert listed[0].metadata == {"n": 2, "é": [None]}
+    assert ids[0] in [job.id for job in client.jobs(status="succeeded")]
+    assert ids[0] not in [job.id for job in client.jobs(status="failed")]
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, labelled])
+def test_an_upload_holds_no_copy_of_the_array(client: Client, wrap):
+    tensor = wrap(np.broadcast_to(np.arange(200.0), (200, 200, 200)))
     tracemalloc.start()
     try:
         job = client.submit(tensor)

@@ -1,6 +1,7 @@
 """The command line without a service, run in this process."""
 
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -52,12 +53,14 @@ def test_names_cannot_steer_the_terminal(capsys):
 
 def test_json_is_the_whole_output_and_out_gets_the_files(capsys):
     flags = ["--json", "--out", "new/dir", "--epsilon", "0.001", "--threads", "1"]
+    flags += ["--level", "0", "--extra", "confidence"]
     assert main(["run", "example.npy", *flags]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert Result.from_dict(printed).parameters.epsilon == 0.001
     assert finds(printed, EXAMPLE_BLOCKS)
     assert json.loads(Path("new/dir/result.json").read_text()) == printed
-    assert len(Path("new/dir/labels.csv").read_text().splitlines()) == 1 + 90
+    header, *rows = Path("new/dir/labels.csv").read_text().splitlines()
+    assert (header, len(rows)) == ("axis,index,name,cluster,confidence", 90)
     for name in ("similarity", "marginals", "triclusters"):
         with Image.open(f"new/dir/{name}.png") as image:
             assert image.width == 1980
@@ -69,12 +72,37 @@ def test_a_url_and_reading_options_reach_the_reader(capsys):
     assert finds(json.loads(capsys.readouterr().out), EXAMPLE_BLOCKS)
 
 
+def test_a_folder_and_its_files_give_the_same_tensor(capsys):
+    Path("samples").mkdir()
+    for number, matrix in enumerate(EXAMPLE):
+        np.savetxt(f"samples/s{number}.csv", matrix, delimiter=",")
+
+    for inputs in ["samples"], [str(path) for path in Path("samples").iterdir()]:
+        assert main(["run", *inputs, "--json"]) == 0
+        assert finds(json.loads(capsys.readouterr().out), EXAMPLE_BLOCKS)
+
+
+def test_a_readers_question_comes_with_flags_to_paste(capsys):
+    np.savez("two.npz", **{"-it's $HOME": EXAMPLE, "other": EXAMPLE[:9]})
+    assert main(["run", "two.npz"]) == 3
+    [offer] = [line for line in capsys.readouterr().err.splitlines()[1:] if "HOME" in line]
+
+    assert main(["run", "two.npz", "--json", *shlex.split(offer, comments=True)]) == 0
+    assert json.loads(capsys.readouterr().out)["input"]["variable"] == "-it's $HOME"
+
+
 @pytest.mark.parametrize(
     ("arguments", "code", "cause"),
     [
         ("run example.npy --epsilon -1", 2, "Invalid epsilon '-1'"),
         ("submit example.npy --method best", 2, "Invalid method 'best'"),
         ("submit example.npy --url nowhere", 2, "http://"),
+        ("submit", 2, "Give one of FILE"),
+        ("submit example.npy --detach --out dir", 2, "fetch"),
+        ("submit example.npy --idempotency-key é", 2, "ASCII"),
+        ("run example.npy --extra colour --out dir", 2, "confidence"),
+        ("run example.npy --level 3", 2, "Invalid level 3"),
+        ("run example.npy ./example.npy", 2, "given twice"),
         ("serve --port 99999", 2, "Invalid --port"),
         ("run absent.npy", 3, "Cannot read absent.npy"),
         ("submit absent.npy", 3, "Cannot read absent.npy"),

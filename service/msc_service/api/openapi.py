@@ -21,8 +21,16 @@ _FILE = {"type": "string", "format": "binary", "description": "The tensor, in an
 _FILES = _FILE | {"description": "The tensor. Several parts of this name are read as a folder."}
 _CELL = {"type": ["number", "null"]}
 
-# A result is sent as it was stored, so only the fields that the first release wrote are certain.
-_ALWAYS_STORED = {
+# Only the first release's fields are certain: a result is sent as it was stored, and a client may
+# meet an older service.
+_JOB = (
+    "id status progress stage parameters read_options filename source from_job attempts "
+    "created_at started_at finished_at expires_at error"
+)
+_CERTAIN_FIELDS = {
+    "Job": _JOB,
+    "SubmittedJob": f"{_JOB} result",
+    "Problem": "type title status code detail",
     "Result": "shape parameters version timings modes triclusters warnings missing_cells input",
     "Mode": "axis name slice_names labels clusters diagnostics",
     "Cluster": "indices names mean_similarity",
@@ -66,7 +74,7 @@ def build_document(app: FastAPI) -> Schema:
     schemas = document["components"]["schemas"]
     for unused in ("HTTPValidationError", "ValidationError"):
         schemas.pop(unused, None)
-    for name, fields in _ALWAYS_STORED.items():
+    for name, fields in _CERTAIN_FIELDS.items():
         schemas[name]["required"] = fields.split()
         for field in schemas[name]["properties"].values():
             # Generators of TypeScript take a field with a default for one that is always there.

@@ -53,9 +53,8 @@ async def _web_session(**options: Any) -> Any:
             )
 
     timeout = aiohttp.ClientTimeout(sock_connect=SILENCE_SECONDS, sock_read=SILENCE_SECONDS)
-    return aiohttp.ClientSession(
-        **{"timeout": timeout, "raise_for_status": refuse_failure} | options
-    )
+    options.setdefault("timeout", timeout)
+    return aiohttp.ClientSession(raise_for_status=refuse_failure, **options)
 
 
 @contextmanager

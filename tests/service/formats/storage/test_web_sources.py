@@ -4,8 +4,10 @@ import functools
 import itertools
 import socket
 
+import fsspec
 import numpy as np
 import pytest
+import s3fs
 import zarr
 from fsspec.implementations.http import HTTPFileSystem
 from numpy.testing import assert_array_equal
@@ -13,6 +15,7 @@ from zarr.core.sync import sync
 
 from msc_service.formats import FormatError, read_source
 from msc_service.formats.storage import failures, remote
+from tests.support.s3 import S3
 from tests.support.tensor_files import file_bytes
 from tests.support.web import web_server
 
@@ -133,3 +136,20 @@ def test_blocks_need_a_server_that_takes_ranges(web, fetch):
 
     with pytest.raises(OSError, match="no byte ranges"):
         fetch("x.npy", lazy_from=0)[2:4, :, :]
+
+
+@pytest.mark.parametrize("fault", [503, "cut"])
+def test_s3_is_retried_too_and_a_lasting_failure_is_named(web, scratch, monkeypatch, fault):
+    # The web server stands in for an S3 endpoint. Its driver's own few retries are turned off.
+    for name, value in (S3(web.url).env | {"AWS_MAX_ATTEMPTS": "1"}).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setitem(fsspec.config.conf, "s3", {"skip_instance_cache": True})
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
+    (web.folder / "lake").symlink_to(web.folder)
+    read = functools.partial(read_source, "s3://lake/x.npy", roots=None, scratch=scratch)
+
+    web.fault = twice(fault, is_data)
+    assert_array_equal(read().values, TENSOR)
+    web.fault = lambda request: fault
+    with pytest.raises(FormatError, match={503: "HTTP 503", "cut": "connection"}[fault]):
+        read()
