@@ -1,10 +1,12 @@
 """A folder, or several files, as the files of one tensor."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from msc_dbscan import InvalidParameterError
+
+_ZARR_METADATA = (".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
 def files_by_name(paths: Sequence[Path]) -> dict[str, Path]:
@@ -18,13 +20,12 @@ def files_by_name(paths: Sequence[Path]) -> dict[str, Path]:
     return {file.relative_to(top).as_posix(): file for file in sorted(files)}
 
 
-def _files_in(folder: Path) -> list[Path]:
+def _files_in(folder: Path) -> Iterator[Path]:
     """Without hidden ones, which may be private and are no data, but for Zarr's metadata."""
-    found = []
     for path in folder.iterdir():
-        if not path.name.startswith(".") or path.name in _ZARR_METADATA:
-            found += _files_in(path) if path.is_dir() else [path]
-    return found
-
-
-_ZARR_METADATA = (".zarray", ".zattrs", ".zgroup", ".zmetadata")
+        if path.name.startswith(".") and path.name not in _ZARR_METADATA:
+            continue
+        if path.is_file():
+            yield path
+        elif path.is_dir() and not path.is_symlink():
+            yield from _files_in(path)

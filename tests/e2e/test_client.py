@@ -133,7 +133,7 @@ def test_a_sparse_array_is_sent_as_its_entries(guarded_server: Server, kind):
     dense = np.pad(np.where(EXAMPLE > 4, EXAMPLE, 0), (0, 30))
 
     with Client(guarded_server.url, api_key="second-key") as client:
-        result = client.cluster(kind(dense), method="refined")
+        result = client.cluster(kind(dense))
 
     assert result.shape == (60, 60, 60)
     assert finds(result.to_dict(), EXAMPLE_BLOCKS)

@@ -53,13 +53,13 @@ def upload_of(tensor: Any) -> Upload:
         raise InvalidTensorError(
             f"The tensor needs three axes with slices, not {np.shape(values)}."
         )
-    about = {key: getattr(tensor, key, None) for key in ("format", "variable", "notes")}
+    account = ("format", "variable", "notes") if hasattr(tensor, "slice_names") else ()
     manifest = Manifest.model_validate(
         {
             "shape": np.shape(values),
             "axis_names": [None if name is None else str(name) for name in axis_names],
             "slice_names": [None if it is None else list(map(str, it)) for it in slice_names],
-            **{key: item for key, item in about.items() if item and hasattr(tensor, "slice_names")},
+            **{key: getattr(tensor, key) for key in account if hasattr(tensor, key)},
         }
     )
     text = manifest.model_dump_json().encode()

@@ -109,7 +109,7 @@ def read_store(
         if folder is None or _is_zarr(folder) or not (files := folders.files_in(folder)):
             from msc_service.formats.storage import zarr_store
 
-            return finish(zarr_store.read_location(location, reading), "zarr", reading)
+            return finish(zarr_store.read_location(location, reading), reading)
         for path in files.values():
             location.check_inside(path)
         size = sum(path.stat().st_size for path in files.values())
@@ -170,7 +170,7 @@ def _complete(opened: Contents | LabelledTensor, reading: Reading) -> LabelledTe
     if isinstance(opened, Contents):
         with failing_as(damaged(opened.format or "data")):
             opened = to_tensor(opened, reading)
-    return finish(opened, None, reading)
+    return finish(opened, reading)
 
 
 @contextmanager
@@ -182,7 +182,7 @@ def _telling_notes(reading: Reading) -> Iterator[None]:
         raise
 
 
-def finish(tensor: LabelledTensor, kind: Kind | None, reading: Reading) -> LabelledTensor:
+def finish(tensor: LabelledTensor, reading: Reading) -> LabelledTensor:
     """Leave a large tensor in storage, add the notes, and say which options had no effect."""
     values = tensor.values
     if isinstance(values, np.ndarray) and reading.stays_in_storage(values.nbytes):

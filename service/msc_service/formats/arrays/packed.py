@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, PositiveInt
 
 from msc_service.formats.arrays import npy
-from msc_service.formats.arrays.choice import check_real
+from msc_service.formats.arrays.assembly.array import check_real
 from msc_service.formats.errors import FormatError, shape_text
 from msc_service.formats.reading import Reading
 from msc_service.formats.tensor import LabelledTensor
@@ -43,7 +43,8 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
         if is_sparse:
             from scipy.sparse import coo_array
 
-            reading.limits.check_cells(values.size)
+            reading.limits.check_axes(about.shape)
+            reading.limits.check_entries(values.size)
             coords = tuple(_load(archive, "coords.npy", reading))
             values = coo_array((values, coords), shape=about.shape)
     named = zip(about.shape, about.slice_names, strict=True)

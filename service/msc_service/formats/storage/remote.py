@@ -18,6 +18,8 @@ from msc_service.formats.storage.locations import Location
 
 # How long a web server may stay silent. A download as a whole has only the job's time limit.
 SILENCE_SECONDS = 60.0
+# Small files cost a round trip each, not their bytes.
+REQUESTS_AT_ONCE = 8
 
 
 def open_filesystem(location: Location, **options: Any) -> tuple[Any, str]:

@@ -3,11 +3,15 @@
 import errno
 import io
 import os
+import shutil
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
-from msc_service.formats import files
+from msc_service.formats import archives, files
 from msc_service.formats.arrays import npy
 from msc_service.formats.detect import HEAD_BYTES, detect
 from msc_service.formats.errors import FormatError, quote
@@ -17,7 +21,12 @@ from msc_service.formats.reading import Reading
 from msc_service.formats.storage.download import Download
 from msc_service.formats.storage.failures import retrying
 from msc_service.formats.storage.locations import Location, locate
-from msc_service.formats.storage.remote import RemoteNpy, open_filesystem, reaching
+from msc_service.formats.storage.remote import (
+    REQUESTS_AT_ONCE,
+    RemoteNpy,
+    open_filesystem,
+    reaching,
+)
 from msc_service.formats.tensor import LabelledTensor
 
 _BLOCK_BYTES = 2**24
@@ -50,7 +59,7 @@ def _read_local(
     location: Location, path: Path, reading: Reading, max_bytes: int | None
 ) -> LabelledTensor:
     if path.is_dir():
-        return files.read_store(location, reading)
+        return files.read_store(location, reading, max_bytes)
     if not path.is_file():  # Opening a pipe or a device could block for ever.
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
     with path.open("rb") as file:
@@ -67,11 +76,16 @@ def _read_remote(location: Location, reading: Reading, max_bytes: int | None) ->
         return files.read_store(location, reading)
     details = retrying(lambda: filesystem.info(path))
     if details["type"] == "directory":
+        if reading.options.format != "zarr" and not _is_zarr(filesystem, path):
+            folder = _download_folder(filesystem, path, location, reading, max_bytes)
+            location = Location(location.url, folder, None)
         return files.read_store(location, reading)
     size = details.get("size")
     with io.BufferedReader(Download(filesystem, path, size, is_web=location.is_web)) as stream:
         head = stream.read(HEAD_BYTES)
-        if detect(head, location.name, reading.options) != "npy":
+        options = reading.options
+        is_as_stored = not (options.select or options.fold or options.na_values)
+        if detect(head, location.name, options) != "npy" or not is_as_stored:
             _check_whole(location, size or 0, max_bytes)
             copy = _download(head, stream, location, reading, max_bytes)
             return files.read_file(copy, location.name, reading)
@@ -80,9 +94,41 @@ def _read_remote(location: Location, reading: Reading, max_bytes: int | None) ->
             layout.check_complete(size)
         if reading.stays_in_storage(layout.nbytes):
             tensor = LabelledTensor(RemoteNpy(layout, location), "npy", notes=layout.notes)
-            return files.finish(tensor, "npy", reading)
+            return files.finish(tensor, reading)
         copy = npy.spool(stream, layout, reading, head)
     return files.read_file(copy, location.name, reading)
+
+
+def _is_zarr(filesystem: Any, path: str) -> bool:
+    for name in archives.ZARR_METADATA:
+        # Not `exists`, which takes any failure for a no.
+        with suppress(FileNotFoundError):
+            return bool(retrying(partial(filesystem.info, f"{path.rstrip('/')}/{name}")))
+    return False
+
+
+def _download_folder(
+    filesystem: Any, path: str, location: Location, reading: Reading, max_bytes: int | None
+) -> Path:
+    listed = retrying(lambda: filesystem.find(path, detail=True))
+    # An empty object may only mark a folder.
+    sizes = {key: about["size"] for key, about in listed.items() if about["size"] or key[-1] != "/"}
+    _check_whole(location, sum(sizes.values()), max_bytes)
+    (folder := reading.new_file("files")).mkdir()
+
+    def copy(key: str) -> None:
+        name = key.removeprefix(path.rstrip("/")).lstrip("/")
+        location.check_member(name)
+        (target := folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with (
+            Download(filesystem, key, sizes[key], is_web=False) as stream,
+            target.open("xb") as file,
+        ):
+            shutil.copyfileobj(stream, file, min(_BLOCK_BYTES, sizes[key] + 1))
+
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        list(pool.map(copy, sizes))
+    return folder
 
 
 def _download(
@@ -101,8 +147,8 @@ def _download(
 def _check_whole(location: Location, size: int, max_bytes: int | None) -> None:
     if max_bytes is not None and size > max_bytes:
         raise FormatError(
-            f"The source {quote(location.name)} is over the limit of {max_bytes:,} bytes for a "
-            "file that is read whole. Store it as Zarr or .npy, which are read in blocks, or raise "
+            f"The source {quote(location.name)} is over the limit of {max_bytes:,} bytes for "
+            "what is read whole. Store it as Zarr or .npy, which are read in blocks, or raise "
             "MSC_MAX_UPLOAD_BYTES.",
             code="tensor_too_large",
         )

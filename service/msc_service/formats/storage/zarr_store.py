@@ -18,18 +18,23 @@ from zarr.core.sync import sync
 from zarr.errors import NodeNotFoundError
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from msc_service.formats.arrays import dataset
-from msc_service.formats.arrays.choice import REAL_KINDS
-from msc_service.formats.arrays.conventions import as_marker
-from msc_service.formats.errors import FormatError, attach_notes, listing, quote
+from msc_service.formats.arrays.assembly import dataset
+from msc_service.formats.arrays.assembly.array import REAL_KINDS, Array, Key
+from msc_service.formats.arrays.assembly.conventions import as_marker
+from msc_service.formats.errors import FormatError, quote
 from msc_service.formats.reading import Reading
 from msc_service.formats.storage.failures import retrying_async
 from msc_service.formats.storage.locations import Location
-from msc_service.formats.storage.remote import open_filesystem, reaching, reading_block
+from msc_service.formats.storage.remote import (
+    REQUESTS_AT_ONCE,
+    open_filesystem,
+    reaching,
+    reading_block,
+)
 from msc_service.formats.tensor import LabelledTensor
 
 _MAX_GROUP_DEPTH = 4
-_REQUESTS_AT_ONCE = 8
+_MAX_DAMAGE_NOTES = 20
 _METADATA_FILES = (".zattrs", ".zgroup", ".zmetadata", "zarr.json")
 # A store names its own codecs, and one of those that exist is "pickle".
 _SAFE_CODECS = {
@@ -38,6 +43,16 @@ _SAFE_CODECS = {
     *("adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"),
     *("bytes", "sharding_indexed", "transpose", "vlen-bytes", "vlen-utf8"),
 }
+
+
+class _DamagedArrayError(FormatError):
+    def __init__(self, name: str) -> None:
+        detail = f"The Zarr array {quote(name or '/')} is damaged. Write it again."
+        super().__init__(detail, code="source_unreadable")
+        self.name = name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FormatError, (self.detail,), vars(self)
 
 
 class _ConfinedStore(WrapperStore[Store]):
@@ -73,7 +88,7 @@ class _Address:
     name: str
     version: Literal[2, 3]
 
-    def __call__(self, key: dataset.Key) -> NDArray[Any]:
+    def __call__(self, key: Key) -> NDArray[Any]:
         with reading_block(self.location):
             store = _open_store(self.location)
             array = zarr.open_array(store, path=self.name, zarr_format=self.version, mode="r")
@@ -87,25 +102,33 @@ def read(path: Path, reading: Reading) -> LabelledTensor:
 def read_location(location: Location, reading: Reading) -> LabelledTensor:
     _check_links(location)
     members = dict(_members(location))
-    stored = {name: array for name, array in members.items() if array is not None}
-    damaged = [name for name in members if name not in stored]
-    if (wanted := (reading.options.variable or "").strip("/")) in damaged:
-        raise FormatError(f"The Zarr array {quote(wanted)} is damaged. Write it again.")
-    notes = (f"Skipped what is damaged: {listing(map(quote, damaged))}.",) if damaged else ()
-    try:
-        tensor = dataset.select([_describe(*item) for item in stored.items()], "zarr", reading)
-    except FormatError as error:
-        attach_notes(error, notes)
-        raise
-    tensor = replace(tensor, notes=notes + tensor.notes)
+    tensor = _select(members, reading)
     selection = tensor.values
-    assert isinstance(selection, dataset.Selection)
-    array = stored[tensor.variable or ""]
+    if not isinstance(selection, dataset.Selection):  # Stacked or folded, and so read whole.
+        return dataset.fetch(tensor, reading)
+    array = members[tensor.variable or ""]
+    assert array is not None
     _check_codecs(array)
     if not reading.stays_in_storage(array.size * selection.dtype.itemsize):
         return dataset.fetch(tensor, reading)
     address = _Address(location, array.path, array.metadata.zarr_format)
     return replace(tensor, values=replace(selection, read=address))
+
+
+def _select(members: dict[str, zarr.Array[Any] | None], reading: Reading) -> LabelledTensor:
+    """Choose among the arrays that are whole. A coordinate's damage shows only when it is read."""
+    damaged = [name for name, array in members.items() if array is None]
+    if (wanted := (reading.options.variable or "").strip("/")) in damaged:
+        raise _DamagedArrayError(wanted)
+    for name in damaged[:_MAX_DAMAGE_NOTES]:
+        reading.note(f"Skipped {quote(name)}, which is damaged.")
+    arrays = [_describe(name, array) for name, array in members.items() if array is not None]
+    try:
+        return dataset.select(arrays, "zarr", reading)
+    except _DamagedArrayError as error:
+        if len(getattr(members.get(error.name), "shape", ())) != 1:
+            raise
+        return _select(members | {error.name: None}, reading)
 
 
 def _open_store(location: Location) -> _ConfinedStore:
@@ -166,7 +189,7 @@ def _walk(
         names = sorted(consolidated.metadata)
     else:
         names = sorted(set(sync(store.names_in(group.path))).difference(_METADATA_FILES))
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
         opened = {name: pool.submit(group.__getitem__, name) for name in names}
     for name, future in opened.items():
         path = f"{group.path}/{name}".lstrip("/")
@@ -187,7 +210,7 @@ def _walk(
             yield from _walk(store, node, depth - 1)
 
 
-def _describe(name: str, array: zarr.Array[Any]) -> dataset.Array:
+def _describe(name: str, array: zarr.Array[Any]) -> Array:
     attributes: dict[str, Any] = dict(array.attrs)
     names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
     dimensions = tuple(None if item is None else str(item) for item in names or ())
@@ -200,10 +223,9 @@ def _describe(name: str, array: zarr.Array[Any]) -> dataset.Array:
     if is_numeric and isinstance(encoded := attributes.get("_FillValue"), str) and "=" in encoded:
         (attributes["_FillValue"],) = struct.unpack("<d", base64.standard_b64decode(encoded))
     group, slash, _ = name.rpartition("/")
-    return dataset.Array(
+    return Array(
         name=name,
         shape=array.shape,
-        numeric=is_numeric,
         dtype=array.dtype,
         read=lambda key: _read_block(array, key),
         chunks=array.chunks,
@@ -214,9 +236,14 @@ def _describe(name: str, array: zarr.Array[Any]) -> dataset.Array:
     )
 
 
-def _read_block(array: zarr.Array[Any], key: dataset.Key) -> NDArray[Any]:
+def _read_block(array: zarr.Array[Any], key: Key) -> NDArray[Any]:
     _check_codecs(array)
-    return np.asarray(array[key])
+    try:
+        return np.asarray(array[key])
+    except (FormatError, MemoryError):
+        raise
+    except Exception:  # The storage's failures are FormatErrors, so this one is a codec's.
+        raise _DamagedArrayError(array.path) from None
 
 
 def _check_codecs(array: zarr.Array[Any]) -> None:

@@ -241,6 +241,41 @@ def test_a_damaged_array_leaves_its_siblings_readable(fetch, root, version, cons
     for options in ReadOptions(), ReadOptions(variable="good"):
         tensor = fetch(store.as_uri(), options=options)
         assert_array_equal(tensor.values, SMALL)
-        assert "Skipped what is damaged: 'deep/bad'." in tensor.notes
+        assert "Skipped 'deep/bad', which is damaged." in tensor.notes
     wanted = ReadOptions(variable="deep/bad")
     assert "'deep/bad' is damaged" in refused(fetch, store.as_uri(), options=wanted)
+
+
+def test_damaged_coordinates_cost_only_their_names_and_damaged_cells_are_named(fetch, root):
+    labelled(SMALL).to_zarr(store := root / "x.zarr", zarr_format=3)
+    (store / "time/c/0").write_bytes(b"cut")
+
+    tensor = fetch(store.as_uri())
+
+    assert_array_equal(tensor.values, SMALL)
+    assert (tensor.slice_names[0][0], tensor.slice_names[2]) == ("g0", None)
+    assert "Skipped 'time', which is damaged." in tensor.notes
+    (store / "level/c/0/0/0").write_bytes(b"cut")
+    assert "'level' is damaged" in refused(fetch, store.as_uri())
+
+
+def test_a_folder_of_matrices_is_a_source_on_disk_and_in_s3(fetch, s3, root, tmp_path):
+    (folder := root / "samples").mkdir()
+    for number, matrix in enumerate(SMALL):
+        np.savetxt(folder / f"s{number}.csv", matrix, delimiter=",")
+    size = sum(path.stat().st_size for path in folder.iterdir())
+    remote = s3.upload(folder, "s3://lake/open/samples")
+    s3.client.put_object(Bucket="lake", Key="open/samples/", Body=b"")
+    s3.client.put_object(Bucket="lake", Key="open/samples-not/s9.csv", Body=b"1")
+
+    for url in folder.as_uri(), remote, f"{remote}/":
+        tensor = fetch(url, max_bytes=size)
+        assert_array_equal(tensor.values, SMALL)
+        assert tensor.slice_names[0] == ["s0", "s1", "s2", "s3"]
+        assert refused(fetch, url, max_bytes=size - 1).startswith("tensor_too_large")
+
+    (tmp_path / "private.csv").write_text("1,2")
+    (folder / "s4.csv").symlink_to(tmp_path / "private.csv")
+    s3.client.put_object(Bucket="lake", Key="open/samples/../../s4.csv", Body=b"1,2")
+    for url in folder.as_uri(), remote:
+        assert refused(fetch, url).startswith("source_not_allowed")

@@ -1,1 +1,0 @@
-from msc_service.formats.arrays.assembly.dataset import *  # noqa: F403
