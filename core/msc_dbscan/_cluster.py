@@ -158,10 +158,9 @@ def _run(tensor: Tensor, parameters: Parameters, axis_names: AxisNames) -> tuple
 def _our_method(name: str) -> Callable[[Prepared], Outcome]:
     """Imported only now, so that a short run does not load the other methods' libraries."""
     if name == "refined":
-        from msc_dbscan._evidence.scores import Sample
         from msc_dbscan._refined.method import run_refined
 
-        return lambda prepared: run_refined(prepared.observed, Sample(prepared.observed))
+        return run_refined
     from msc_dbscan._partition.method import run_partition
 
     return run_partition

@@ -1,72 +1,100 @@
-"""Sparse alternating search for blocks in a tensor of scores, from many starts at once."""
+"""Sparse alternating search for blocks, from many starts at once."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from msc_dbscan._engine.algebra import contract
 from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
-from msc_dbscan._engine.tensor import Floats, Indices, Tensor, other_axes
-from msc_dbscan._evidence.blocks import Block
+from msc_dbscan._engine.tensor import Floats, Indices, other_axes
+from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._evidence.blocks import Block, Factors, Finding, significant
 
-Factors = list[NDArray[np.float32]]
-"""For each axis an (m, starts) matrix of unit columns. A zero column is yet to be found."""
+
+class Field(Protocol):
+    """What is left of a tensor without its background: `Scores` or `Events`."""
+
+    live: list[Indices]
+    """The slices that may join a block."""
+    lengths: list[int]
+    """How many slices a block could have been chosen from."""
+
+    def starts(self, count: int) -> Factors:
+        """About `count` patterns from which to search."""
+
+    def excess(self, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:
+        """(m, patterns) How far each slice follows each pattern, in deviations of the noise."""
+
+    def judge(self, blocks: Sequence[Block]) -> list[Finding]:
+        """Each block's evidence, less the cost of having chosen it."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    starts: int
+    shrinkage: tuple[float, ...]
+    """A sweep of soft thresholding for each, at this share of the largest loadings."""
+    sweeps: int
+    """The most sweeps after those, in which slices are kept or dropped at their selection cost."""
+
+
+def search(field: Field, effort: Effort) -> list[Finding]:
+    """The distinct significant blocks that the starts end in, the surest first."""
+    if not all(map(len, field.live)):
+        return []
+    factors = field.starts(effort.starts)
+    for share in effort.shrinkage:
+        for axis in AXES:
+            _soft_threshold(field.excess(axis, factors), share, factors[axis])
+    ended: dict[bytes, tuple[Block, float]] = {}
+    for sweep in range(effort.sweeps):
+        before = _keys(factors)
+        for axis, live in enumerate(field.live):
+            excess = field.excess(axis, factors)
+            kept = np.zeros((len(live), excess.shape[1]), np.float32)
+            _keep_best(excess[live], _size_costs(field.lengths[axis]), kept)
+            factors[axis][:] = 0.0
+            factors[axis][live] = kept
+        z_scores = np.einsum("kr,kr->r", excess, factors[2])
+        moving = {}
+        for column, key in enumerate(_keys(factors)):
+            if z_scores[column] > 0 and key not in ended:
+                if key == before[column] or sweep == effort.sweeps - 1:
+                    ended[key] = _block(factors, column), z_scores[column]
+                else:
+                    moving[key] = column
+        if not moving:
+            break
+        factors = [factor.take(list(moving.values()), axis=1) for factor in factors]
+    # Skewed scores can raise the evidence above z²/2, but hardly twofold.
+    hopeful = [block for block, z in ended.values() if z**2 > block.selection_cost(field.lengths)]
+    return significant(field.judge(hopeful))
 
 
 def paired_starts(vectors: Sequence[Floats]) -> Factors:
     """From k vectors for each axis, 3k starts that each leave one axis open."""
     count = max(block.shape[1] for block in vectors)
     starts = [np.zeros((len(block), 3 * count), np.float32) for block in vectors]
-    for open_axis in range(3):
+    for open_axis in AXES:
         for axis in other_axes(open_axis):
             repeated = vectors[axis][:, np.arange(count) % vectors[axis].shape[1]]
             starts[axis][:, open_axis * count : (open_axis + 1) * count] = repeated
     return starts
 
 
-def search(
-    scores: Tensor,
-    factors: Factors,
-    shape: tuple[int, int, int],
-    shrinkage: Sequence[float],
-    most_sweeps: int,
-) -> list[tuple[Block, float]]:
-    """The distinct blocks that the starts end in, each with the signed sum of its scores.
+def _keys(factors: Factors) -> list[bytes]:
+    """Starts that have the same slices get the same key."""
+    return [row.tobytes() for row in np.packbits(np.vstack(factors) != 0, axis=0).T]
 
-    There is a sweep of soft thresholding for each `shrinkage`, a share of the largest loading.
-    Then slices are kept or dropped outright, at the cost that they have in a tensor of `shape`,
-    of which `scores` may be a part.
-    """
-    for share in shrinkage:
-        for axis in range(3):
-            _soft_threshold(contract(scores, axis, factors), share, factors[axis])
-    for sweep in range(most_sweeps):
-        before = [factor.copy() for factor in factors]
-        for axis in range(3):
-            projections = contract(scores, axis, factors)
-            _keep_best(projections, _size_costs(shape[axis]), factors[axis])
-        if sweep and all(map(np.array_equal, before, factors)):
-            break
-    z_scores = np.einsum("kr,kr->r", projections, factors[2])
-    found: dict[tuple[bytes, ...], tuple[int, list[Indices]]] = {}
-    for column in np.flatnonzero(z_scores > 0).tolist():
-        indices = [np.flatnonzero(factor[:, column]) for factor in factors]
-        key = tuple(members.tobytes() for members in indices)
-        if key not in found or z_scores[column] > z_scores[found[key][0]]:
-            found[key] = (column, indices)
-    blocks = []
-    for column, indices in found.values():
-        signs = [
-            np.sign(factor[members, column], dtype=np.float64)
-            for factor, members in zip(factors, indices, strict=True)
-        ]
-        block = Block(indices, signs)
-        blocks.append((block, float(z_scores[column]) * block.cells**0.5))
-    return blocks
+
+def _block(factors: Factors, column: int) -> Block:
+    indices = [np.flatnonzero(factor[:, column]) for factor in factors]
+    axes = zip(factors, indices, strict=True)
+    return Block(indices, [np.sign(factor[at, column], dtype=np.float64) for factor, at in axes])
 
 
 @lru_cache(maxsize=8)
@@ -80,16 +108,19 @@ def _size_costs(length: int) -> Floats:
 def _soft_threshold(projections: Floats, share: float, factor: Any) -> None:
     length, starts = projections.shape
     for column in range(starts):
-        largest = 0.0
+        largest = second = 0.0
         for i in range(length):
+            second = max(second, min(largest, abs(projections[i, column])))
             largest = max(largest, abs(projections[i, column]))
         if largest < 1e-30:
             continue
-        threshold, squares = share * largest, 0.0
+        # A start that is one fibre finds its own slice far above all others.
+        cap = max(second, 0.1 * largest)
+        threshold, squares = share * cap, 0.0
         for i in range(length):
-            squares += max(abs(projections[i, column]) - threshold, 0.0) ** 2
+            squares += max(min(abs(projections[i, column]), cap) - threshold, 0.0) ** 2
         for i in range(length):
-            kept = max(abs(projections[i, column]) - threshold, 0.0) / np.sqrt(squares)
+            kept = max(min(abs(projections[i, column]), cap) - threshold, 0.0) / np.sqrt(squares)
             factor[i, column] = kept if projections[i, column] > 0 else -kept
 
 

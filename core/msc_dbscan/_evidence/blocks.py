@@ -1,17 +1,25 @@
 """A signed block, and the price of having chosen it from all the blocks that there are."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from math import exp, lgamma, log, prod
+from math import lgamma, log, prod, sqrt
 
 import numpy as np
+from numpy.typing import NDArray
 
 from msc_dbscan._engine.tensor import Floats, Indices
 
 SIGNIFICANCE = 0.01
 """A block is reported when its p-value is at most this."""
 LEAST_MARGIN = -log(SIGNIFICANCE)
+MOST_BLOCKS = 64
+"""A mask has one bit for each block."""
+
+Factors = list[NDArray[np.float32]]
+"""For each axis an (m, patterns) matrix of unit columns. A zero column is yet to be found."""
+Mask = list[NDArray[np.uint64]]
+"""Bits for each slice of each axis. A cell is masked where its three slices share a bit."""
 
 
 @dataclass(frozen=True)
@@ -21,30 +29,34 @@ class Block:
     indices: list[Indices]
     signs: list[Floats]
 
+    @classmethod
+    def plain(cls, indices: Iterable[Indices]) -> "Block":
+        members = list(indices)
+        return cls(members, [np.ones(len(each)) for each in members])
+
     @cached_property
     def cells(self) -> int:
         return prod(map(len, self.indices))
 
     @cached_property
     def sign_sums(self) -> list[float]:
-        return [sum(signs.tolist()) for signs in self.signs]
+        return [float(signs.sum()) for signs in self.signs]
 
-    def selection_cost(self, shape: tuple[int, int, int]) -> float:
-        """-ln of the block's weight in a union bound over every signed block of the tensor."""
-        sides = zip(map(len, self.signs), self.sign_sums, strict=True)
-        free_signs = sum(side - 1 for side, total in sides if abs(total) < side)
-        return placement_cost(self.indices, shape) + free_signs * log(2)
+    def selection_cost(self, lengths: Sequence[int]) -> float:
+        """-ln of the block's weight in a union bound over every signed block of a tensor.
 
-    def factor(self, axis: int, length: int) -> Floats:
-        """The signs of one axis, with 0 for the slices outside."""
-        factor = np.zeros(length)
-        factor[self.indices[axis]] = self.signs[axis]
-        return factor
+        For each axis: a size, the slices, whether signs vary, and if so the signs. Then one sign.
+        """
+        sides = list(map(len, self.indices))
+        mixed = (
+            side for side, total in zip(sides, self.sign_sums, strict=True) if abs(total) < side
+        )
+        return sum(map(_axis_cost, sides, lengths)) + (1 + sum(side - 1 for side in mixed)) * log(2)
 
-    def overlaps(self, other: "Block") -> list[int]:
-        """How many slices the two share on each axis."""
+    def shares(self, other: "Block") -> list[float]:
+        """For each axis, the share of this block's slices that the other has too."""
         return [
-            len(np.intersect1d(mine, theirs, assume_unique=True))
+            len(np.intersect1d(mine, theirs, assume_unique=True)) / len(mine)
             for mine, theirs in zip(self.indices, other.indices, strict=True)
         ]
 
@@ -55,9 +67,52 @@ class Block:
         return Block(indices, all_signs)
 
 
-def placement_cost(indices: list[Indices], shape: tuple[int, int, int]) -> float:
-    """For each axis: a size, the slices, and whether signs vary. Then one overall sign."""
-    return log(2) + sum(map(_axis_cost, map(len, indices), shape))
+@dataclass(frozen=True)
+class Finding:
+    """A block, with the evidence for it."""
+
+    block: Block
+    total: float
+    """By how much the signed sum of its scores exceeds the background's."""
+    margin: float
+    """-ln of its p-value: the evidence less the selection cost."""
+
+    @property
+    def z_score(self) -> float:
+        return self.total / sqrt(self.block.cells)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The size and shape of a block's signal."""
+
+    strength: float
+    """Its norm, in deviations of the noise."""
+    loadings: list[Floats]
+    """Unit vectors. Of a very large block, they are those of an even part of it."""
+
+
+def significant(findings: Iterable[Finding]) -> list[Finding]:
+    """Those that noise cannot explain, the surest first."""
+    passed = (finding for finding in findings if finding.margin >= LEAST_MARGIN)
+    return sorted(passed, key=lambda finding: -finding.margin)
+
+
+def factors_of(blocks: Sequence[Block], shape: Sequence[int]) -> Factors:
+    factors = [np.zeros((length, len(blocks)), np.float32) for length in shape]
+    for column, block in enumerate(blocks):
+        for factor, members, signs in zip(factors, block.indices, block.signs, strict=True):
+            factor[members, column] = signs / sqrt(len(members))
+    return factors
+
+
+def mask_of(cubes: Iterable[Sequence[Indices]], shape: Sequence[int]) -> Mask:
+    """The mask of up to `MOST_BLOCKS` sub-cubes."""
+    mask = [np.zeros(length, np.uint64) for length in shape]
+    for number, indices in enumerate(cubes):
+        for bits, members in zip(mask, indices, strict=True):
+            bits[members] |= np.uint64(1 << number)
+    return mask
 
 
 @lru_cache(maxsize=1024)
@@ -65,20 +120,21 @@ def _axis_cost(size: int, length: int) -> float:
     return log(2 * length) + lgamma(length + 1) - lgamma(size + 1) - lgamma(length - size + 1)
 
 
-def p_value(margin: float) -> float:
-    """From a block's evidence less its selection cost."""
-    return exp(-max(margin, 0.0))
-
-
 def thinned_sides(sides: Sequence[int], most_cells: int) -> list[int]:
     """Shorten the longest sides until their product is at most `most_cells`."""
     sides, room = list(sides), float(most_cells)
     for left, axis in zip((3, 2, 1), sorted(range(3), key=sides.__getitem__), strict=True):
         sides[axis] = min(sides[axis], max(1, int(room ** (1 / left) + 1e-9)))
-        room /= sides[axis]
+        room /= sides[axis] or 1
     return sides
 
 
 def evenly(indices: Indices, count: int) -> Indices:
-    """`count` of the indices, evenly spaced."""
-    return indices[np.arange(count) * len(indices) // count]
+    """Up to `count` of the indices, evenly spaced."""
+    count = min(count, len(indices))
+    return indices[np.arange(count) * len(indices) // max(count, 1)]
+
+
+def thinned(indices: Sequence[Indices], most_cells: int) -> list[Indices]:
+    """An even part of a sub-cube."""
+    return list(map(evenly, indices, thinned_sides(list(map(len, indices)), most_cells)))

@@ -1,12 +1,47 @@
-"""What a method may ask about the clusters that it found."""
+"""What a method may ask about the clusters that it found.
+
+Events are tested whole. Measurements are tested on a bounded part, the probe, which can only raise
+a p-value. Each slice's baseline and spread are taken out first, but no dense term.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from math import prod, sqrt
 
-from msc_dbscan._engine.tensor import Indices, Tensor
-from msc_dbscan._evidence.leftover_signal import Probe
-from msc_dbscan._evidence.scores import Mask, Sample
-from msc_dbscan._evidence.triclusters import match_clusters
+import numpy as np
+
+from msc_dbscan._engine.algebra import project
+from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor, Tensor
+from msc_dbscan._evidence.block_search import Effort, Field, search
+from msc_dbscan._evidence.blocks import (
+    LEAST_MARGIN,
+    MOST_BLOCKS,
+    Block,
+    Fit,
+    evenly,
+    significant,
+    thinned_sides,
+)
+from msc_dbscan._evidence.events import EventList, Events
+from msc_dbscan._evidence.measurements import FITTED_CELLS, Measurements
+from msc_dbscan._evidence.scores import Scores
+from msc_dbscan._evidence.survey import FULLEST_EVENTS, survey
+from msc_dbscan._evidence.triclusters import describe
 from msc_dbscan._result import Tricluster
+
+Groups = Sequence[Sequence[Indices]]
+Tested = tuple[list[Indices], float, Fit]
+"""A combination of clusters, its margin and its fit."""
+
+_PROBE_CELLS = 1 << 17
+# Many or large clusters need more room, or too few cells of each would be seen.
+_LARGEST_PROBE = FITTED_CELLS
+_STEPS = 3
+_EFFORT = Effort(starts=4, shrinkage=(0.3,), sweeps=2)
+# The leading vectors of each axis that are taken for signal, when the noise is measured.
+_SIGNAL_RANK = 4
 
 
 class Evidence:
@@ -18,24 +53,189 @@ class Evidence:
     def __init__(
         self, observed: Tensor, values: Tensor, ranked: Sequence[Indices] | None = None
     ) -> None:
-        self._observed, self._ranked, self._sample = observed, ranked, Sample(observed)
+        self._observed, self._values, self._ranked = observed, values, ranked
+        self._live = [np.arange(length) for length in values.shape]
+        self._events: EventList | None = None
+        self._probes: list[_Probe] = []
+        self._leftover: Field | None = None
+        if values.is_sparse or np.mean(values.sample() != 0) < 1.1 * FULLEST_EVENTS:
+            found = survey(values)
+            self._live = found.live
+            self._events = EventList.of(values, found.live) if found.is_events else None
 
-    def match(self, clusters: Sequence[Sequence[Indices]]) -> list[Tricluster]:
+    def match(self, clusters: Groups) -> list[Tricluster]:
         """The significant combinations of one cluster from each mode, strongest first."""
-        axes = zip(clusters, self._observed.shape, strict=True)
-        rest = any(sum(map(len, groups)) < length for groups, length in axes)
-        return match_clusters(self._observed, self._sample, clusters, has_background=rest)[0]
+        members = [_union(groups, live) for groups, live in zip(clusters, self._live, strict=True)]
+        if not all(map(len, members)):
+            return []
+        # Clusters that leave slices out have a background to be measured against.
+        has_rest = prod(map(len, members)) < 0.8 * prod(map(len, self._live))
+        if self._events:
+            tested = _match_events(self._events, clusters, [members] * has_rest)
+        else:
+            tested = self._probe(members).match(clusters, [members] * has_rest)
+        tested = [each for each in tested if each[1] >= LEAST_MARGIN]
+        tested.sort(key=lambda each: -each[2].strength)
+        return describe(self._observed, *zip(*tested, strict=True)) if tested else []
 
     def has_signal(self, outside: Sequence[Sequence[Sequence[int] | Indices]] = ()) -> bool:
-        """Whether a short search finds a significant block outside some sub-cubes."""
-        mask = Mask(self._observed.shape)
-        for indices in outside:
-            mask.add(list(indices))  # type: ignore[arg-type]
-        if self._ranked is None:
-            return Probe.evenly_spread(self._observed, self._sample, mask).has_signal()
-        return Probe.of_first(self._observed, self._sample, mask, self._ranked).has_signal()
+        """Whether the cells outside some sub-cubes hold a significant block, or a dense term."""
+        cubes = [[np.asarray(members) for members in indices] for indices in outside]
+        if self._events:
+            self._leftover = Events(self._events, cubes)
+        else:
+            self._leftover = self._probe(self._promising(cubes)).outside(cubes)
+        if self._leftover is None:
+            return False
+        return self.is_dense() or bool(search(self._leftover, _EFFORT))
 
     def is_dense(self) -> bool:
-        """Whether nearly every slice carries structure."""
-        mask = Mask(self._observed.shape)
-        return Probe.evenly_spread(self._observed, self._sample, mask).is_dense()
+        """Whether nearly every slice carries structure, outside what `has_signal` last left out."""
+        if self._leftover is None and not self._events:
+            self._leftover = self._probe(self._promising([])).outside([])
+        leftover = self._leftover
+        return isinstance(leftover, Scores) and leftover.spectrum.terms.is_dense
+
+    def _promising(self, cubes: Sequence[Sequence[Indices]]) -> list[Indices]:
+        """The most promising slices that the sub-cubes have not singled out already."""
+        promising = []
+        for axis, (live, side) in enumerate(zip(self._live, self._sides, strict=True)):
+            ranked = self._ranked[axis] if self._ranked else live[:0]
+            wanted = np.zeros(self._values.shape[axis], bool)
+            wanted[live] = True
+            for indices in cubes:
+                wanted[indices[axis]] &= len(indices[axis]) == len(wanted)
+            promising.append(np.sort(ranked[wanted[ranked]][: 2 * side // 5]))
+        return promising
+
+    @cached_property
+    def _sides(self) -> list[int]:
+        return thinned_sides(list(map(len, self._live)), _PROBE_CELLS)
+
+    def _probe(self, wanted: Sequence[Indices]) -> "_Probe":
+        """On each axis, the `wanted` slices and an even draw of the others."""
+        axes = zip(wanted, self._live, self._sides, strict=True)
+        sides = [min(max(3 * len(slices) // 2, side), len(live)) for slices, live, side in axes]
+        selection = []
+        for slices, live, side in zip(
+            wanted, self._live, thinned_sides(sides, _LARGEST_PROBE), strict=True
+        ):
+            if side < len(live):
+                others = np.setdiff1d(live, slices, assume_unique=True)
+                slices = evenly(slices, max(2 * side // 3, side * len(slices) // len(live)))
+                live = np.union1d(slices, evenly(others, side - len(slices)))
+            selection.append(live)
+        for probe in self._probes:
+            if all(map(np.array_equal, probe.selection, selection)):
+                return probe
+        self._probes.append(_Probe(self._values, selection, list(map(len, self._live))))
+        return self._probes[-1]
+
+
+class _Probe:
+    """The measurements of a sub-cube that is small enough to hold in memory."""
+
+    def __init__(self, values: Tensor, selection: list[Indices], lengths: list[int]) -> None:
+        self.selection = selection
+        self._cells: Measurements | None = None
+        if all(map(len, selection)):
+            part = LocalTensor(values.blocks([selection])[0])
+            live = survey(part).live
+            # A slice that is constant here is taken to be so everywhere.
+            lengths = (np.subtract(lengths, part.shape) + list(map(len, live))).tolist()
+            self._live = live
+            self._cells = Measurements(part, live, lengths=lengths) if all(map(len, live)) else None
+
+    def outside(self, cubes: Sequence[Sequence[Indices]]) -> Scores | None:
+        if self._cells is None:
+            return None
+        inside = [[self._within(axis, each) for axis, each in enumerate(cube)] for cube in cubes]
+        return self._cells.refit(inside, _STEPS)
+
+    def match(self, clusters: Groups, outside: Sequence[list[Indices]]) -> list[Tested]:
+        noise = self.outside(outside)
+        if self._cells is None or noise is None:
+            return []
+        scores = self._cells.all_scores(noise) if outside else noise
+        groups = [[self._within(axis, each) for each in mode] for axis, mode in enumerate(clusters)]
+        indicators = _indicators(groups, scores.tensor.shape)
+        chosen = _most_energetic(scores.tensor.decoded(_excess_energy), indicators)
+        chosen = [each for each in chosen if all(map(len, _pick(groups, each)))]
+        cubes = [_pick(groups, positions) for positions in chosen]
+        fits = self._cells.fits(cubes, noise)
+        # Fitted signs gain a little from noise, and cost a bit each: try without them too.
+        signed = [
+            Block(cube, [np.copysign(1.0, loadings) for loadings in fit.loadings])
+            for cube, fit in zip(cubes, fits, strict=True)
+        ]
+        spans = zip(indicators, scores.spectrum.bases, strict=True)
+        signal = [
+            _orthonormal(own, basis[:, : min(_SIGNAL_RANK, len(own) // 4)]) for own, basis in spans
+        ]
+        remainder = scores.spectrum.beyond(signal)
+        findings = scores.judge([*signed, *map(Block.plain, cubes)], remainder)
+        margins = np.reshape([finding.margin for finding in findings], (2, -1)).max(axis=0)
+        tested = []
+        for positions, cube, margin, fit in zip(chosen, cubes, margins, fits, strict=True):
+            whole = _pick(clusters, positions)
+            growth = sqrt(prod(map(len, whole)) / prod(map(len, cube)))
+            tested.append((whole, float(margin), replace(fit, strength=fit.strength * growth)))
+        return tested
+
+    def _within(self, axis: int, members: Indices) -> Indices:
+        """The places in the probe of those members that it holds, and that are live."""
+        live = self._live[axis]
+        return live[np.isin(self.selection[axis][live], members, kind="table")]
+
+
+def _match_events(
+    events: EventList, clusters: Groups, outside: Sequence[list[Indices]]
+) -> list[Tested]:
+    field = Events(events)
+    axes = zip(clusters, events.live, strict=True)
+    groups = [[np.intersect1d(each, live) for each in mode] for mode, live in axes]
+    chosen = _most_energetic(field.presence, _indicators(groups, field.presence.shape))
+    blocks = {each: Block.plain(_pick(groups, each)) for each in chosen}
+    blocks = {positions: block for positions, block in blocks.items() if block.cells}
+    findings = dict(zip(blocks, field.judge(list(blocks.values())), strict=True))
+    passed = {each: finding for each, finding in findings.items() if significant([finding])}
+    cubes = [_pick(clusters, positions) for positions in passed]
+    fits = (Events(events, outside) if outside else field).fits(cubes) if cubes else []
+    return list(zip(cubes, (finding.margin for finding in passed.values()), fits, strict=True))
+
+
+def _union(groups: Sequence[Indices], live: Indices) -> Indices:
+    return np.intersect1d(np.concatenate([live[:0], *groups]), live, assume_unique=True)
+
+
+def _pick(groups: Groups, positions: Sequence[int]) -> list[Indices]:
+    return [mode[position] for mode, position in zip(groups, positions, strict=True)]
+
+
+def _indicators(groups: Groups, shape: Sequence[int]) -> list[Floats]:
+    """For each axis, (m, groups) with a unit column on each group."""
+    indicators = [np.zeros((length, len(mode))) for mode, length in zip(groups, shape, strict=True)]
+    for indicator, mode in zip(indicators, groups, strict=True):
+        for column, members in enumerate(mode):
+            indicator[members, column] = 1 / sqrt(len(members) or 1)
+    return indicators
+
+
+def _most_energetic(energy: Tensor, indicators: Sequence[Floats]) -> list[tuple[int, ...]]:
+    """All combinations of groups or, of too many, those whose cells add up to the most."""
+    counts = [indicator.shape[1] for indicator in indicators]
+    if prod(counts) <= MOST_BLOCKS:
+        return list(product(*map(range, counts)))
+    axis = int(np.argmax(counts))
+    sums = np.tensordot(indicators[axis], project(energy, axis, indicators), axes=(0, 0))
+    best = np.argsort(-np.moveaxis(sums, 0, axis), axis=None, kind="stable")[:MOST_BLOCKS]
+    return list(zip(*(at.tolist() for at in np.unravel_index(best, counts)), strict=True))
+
+
+def _excess_energy(scores: Floats, _spans: object) -> Floats:
+    return np.square(scores) - 1
+
+
+def _orthonormal(indicators: Floats, vectors: Floats) -> Floats:
+    left, sizes, _ = np.linalg.svd(np.hstack([indicators, vectors]), full_matrices=False)
+    return np.asarray(left[:, sizes > 1e-3])

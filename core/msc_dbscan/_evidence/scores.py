@@ -1,282 +1,246 @@
-"""Rank-based normal scores, which make one test valid for any offset, scale and noise law.
+"""Scores: what is left of measurements when their background is taken out, at a byte a cell.
 
-A cell is first coded as one of at most 255 quantile bins. Its score then follows from a histogram
-of the codes, so that leaving the found blocks out of the ranking takes no new sort.
+They are clipped, so that no outlier counts for much, and a block is tested against their own
+distribution and their own correlation along each axis.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
-from math import sqrt
+from functools import cached_property, partial
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
 
+from msc_dbscan._engine.algebra import contract, slice_sums, with_constant
 from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
-from msc_dbscan._engine.tensor import (
-    SAMPLE_CELLS,
-    Floats,
-    Indices,
-    Spans,
-    Tensor,
-    as_floats,
-    sample_coordinates,
-)
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
+from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._evidence.block_search import paired_starts
+from msc_dbscan._evidence.blocks import Block, Factors, Finding, factors_of
+from msc_dbscan._evidence.fibres import fibre_sums
+from msc_dbscan._evidence.spectrum import Remainder, Spectrum
 
-Codes = NDArray[np.uint8]
-Bits = NDArray[np.uint64]
-
-ABSENT = 255
+NO_SCORE = -128
 """The code of a cell that is missing or masked."""
-MOST_BLOCKS = 64
-"""A mask has one bit for each block."""
+CLIP = 3.0
+"""In deviations. It costs normal noise a two-hundredth of its information."""
+STEP = CLIP / 127
 
-_GRID_CELLS = 4096
-_QUANTILE_LADDER = (0.002, 0.03, 0.25, 0.5, 0.75, 0.97, 0.998)
-_LEVELS = ndtr(np.linspace(-4.0, 4.0, 201))
-
-
-class Mask:
-    """The cells of some blocks. A cell is inside where its three slices share a bit."""
-
-    def __init__(self, shape: tuple[int, int, int]) -> None:
-        first, second, third = (np.zeros(length, np.uint64) for length in shape)
-        self.bits = first, second, third
-        self._count = 0
-
-    def add(self, indices: list[Indices]) -> None:
-        for bits, members in zip(self.bits, indices, strict=True):
-            bits[members] |= np.uint64(1 << self._count)
-        self._count += 1
-
-    def on(self, selection: Sequence[slice | Indices]) -> tuple[Bits, Bits, Bits]:
-        return self.bits[0][selection[0]], self.bits[1][selection[1]], self.bits[2][selection[2]]
+Codes = NDArray[np.int8]
 
 
 class Scores:
-    """The score of each code: mean 0 and variance 1 under `counts`, with missing cells as 0."""
+    """`tensor` has mean 0 and variance 1 where nothing stands out, and 0 in absent cells."""
 
-    def __init__(self, counts: Floats, *, sampled: bool = False) -> None:
-        counts = counts.astype(np.float64)
-        missing, counts[ABSENT] = counts[ABSENT], 0.0
-        total = max(counts.sum(), 1.0)
-        self.variance = float(1 + missing / total)
-        """Of the cells that are observed."""
-        self._weights = counts / total
-        middles = np.cumsum(self._weights) - self._weights / 2
-        scores = ndtri(np.minimum(np.maximum(middles, 0.25 / total), 1 - 0.25 / total))
-        scores -= self._weights @ scores
-        deviation = sqrt(self._weights @ np.square(scores))
-        scores *= sqrt(self.variance) / deviation if deviation > 1e-9 else 0.0
-        scores[ABSENT] = 0.0
-        self._scores = scores
-        self.table: NDArray[np.float32] = scores.astype(np.float32)
-        # A sample misplaces the mean score, and a sum over many cells multiplies the error.
-        self._mean_error = 3 * sqrt(self.variance / total) if sampled else 0.0
+    def __init__(
+        self, codes: Tensor, lengths: Sequence[int], noise: "Scores | None" = None
+    ) -> None:
+        """`noise` has the background's centre, if it was measured on some of these cells only."""
+        self.codes = codes
+        self.moments = slice_sums(codes, _slice_moments)
+        """For each axis (m, 4): a slice's cells, and their sum, magnitudes and squares."""
+        self.live: list[Indices] = [np.flatnonzero(each[:, 0]) for each in self.moments]
+        self.lengths = list(lengths)
+        self.count, total, _, squares = self.moments[0].sum(axis=0).tolist()
+        self.share = self.count / max(prod(map(len, self.live)), 1)
+        """Of the live slices' cells, those that have a score."""
+        self.mean = total / max(self.count, 1)
+        variance = max(squares / max(self.count, 1) - self.mean**2, 0.0)
+        # Blocks pull the mean away from the level that most slices of an axis share.
+        shift = max((_shift(each, self.mean, variance) for each in self.moments), key=abs)
+        self.centre: float = noise.centre if noise else self.mean + shift
+        self.deviation = sqrt(variance + (self.mean - self.centre) ** 2)
+        self.hint: Sequence[Floats] | None = None
+        """The leading bases of scores much like these, which save most of the work."""
 
-    def evidence(self, total: float, plus: float, minus: float) -> float:
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.tensor, [each[:, 0] for each in self.moments], self.hint)
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        gain = 1 / self.deviation if self.deviation > STEP else 0.0
+        scores = self.codes.decoded(partial(_decoded, centre=self.centre, gain=gain))
+        # A search makes dozens of passes, so a tensor that fits the cache is decoded once.
+        return scores.encoded(_same, np.float32) if scores.size <= 1 << 22 else scores
+
+    def starts(self, count: int) -> Factors:
+        """Leading vectors show wide blocks, and the loudest fibres narrow ones."""
+        leading = [with_constant(basis[:, : count // 12]) for basis in self.spectrum.bases]
+        terms = [factor[:, : count // 4] for factor in self.spectrum.terms.factors]
+        groups = [paired_starts(leading), terms]
+        for axis in AXES if (seeds := count // 6) > 1 else ():
+            energies = self.fibres[axis][2]
+            loudest = np.argpartition(-energies, min(seeds, energies.size) - 1, axis=None)[:seeds]
+            points = np.unravel_index(np.sort(loudest), energies.shape)
+            group = [np.zeros((length, len(loudest))) for length in self.tensor.shape]
+            for other in other_axes(axis):
+                group[other][points[other], np.arange(len(loudest))] = 1.0
+            groups.append(group)
+        return [np.hstack(columns, dtype=np.float32) for columns in zip(*groups, strict=True)]
+
+    @cached_property
+    def fibres(self) -> list[NDArray[np.float32]]:
+        """For each axis, the cells, sum and squares of each fibre along it, before centring."""
+        return fibre_sums(self.codes.decoded(_raw))
+
+    def excess(self, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:
+        """(m, patterns) How far each slice follows each pattern, in deviations of the noise."""
+        return contract(self.tensor, axis, factors) / sqrt(self.share or 1.0)
+
+    def judge(
+        self,
+        blocks: Sequence[Block],
+        noise: Remainder | None = None,
+    ) -> list[Finding]:
+        """Each block's evidence, less the cost of having chosen it.
+
+        A sum's variance is that of `noise`, or else that of the scores, if it is larger.
+        """
+        if not blocks:
+            return []
+        factors = factors_of(blocks, self.tensor.shape)
+        sizes = np.array([block.cells for block in blocks])
+        sums = np.einsum("ir,ir->r", contract(self.tensor, 0, factors), factors[0])
+        ratios = (
+            noise.inflation(factors)
+            if noise
+            else np.maximum(self.spectrum.remainder.inflation(factors), 1.0)
+        )
+        counts, balances = sizes, np.array([prod(block.sign_sums) for block in blocks])
+        if self.share < 1:
+            both = [np.sign(np.hstack([np.abs(factor), factor])) for factor in factors]
+            present = contract(self.codes.decoded(_present), 0, both)
+            counts, balances = np.einsum("ir,ir->r", present, both[0]).reshape(2, -1)
+        findings = []
+        for block, total, ratio, count, balance in zip(
+            blocks, sums * np.sqrt(sizes), ratios, counts, balances * np.sign(sums), strict=True
+        ):
+            evidence = self._evidence(
+                abs(total) / sqrt(max(ratio, 1)), (count + balance) / 2, (count - balance) / 2
+            )
+            margin = evidence / min(ratio, 1) - block.selection_cost(self.lengths)
+            findings.append(Finding(block, abs(float(total)), float(margin)))
+        return findings
+
+    def _evidence(self, total: float, plus: float, minus: float) -> float:
         """-ln of a bound on the chance that `plus` random scores less `minus` reach `total`."""
-        total -= self._mean_error * abs(plus - minus)
-        return _chernoff(self._scores, self._weights, total, plus, minus) if total > 0 else 0.0
+        return tail_evidence(*self._law, total, plus, minus) if total > 0 and plus + minus else 0.0
+
+    @cached_property
+    def _law(self) -> tuple[Floats, Floats]:
+        counts = np.sum([counts for _, counts in self.codes.map(_histogram)], axis=0)[1:]
+        values = (np.arange(-127, 128) * STEP - self.mean) / self.deviation
+        return values[counts > 0], counts[counts > 0] / self.count
 
 
-@dataclass(frozen=True)
-class Noise:
-    """Where the cells outside the blocks lie, and how widely they scatter."""
-
-    centre: float
-    scale: float
-
-    def standardise(self, values: Floats) -> Floats:
-        """In noise units, with 0 for a missing cell, and small enough to square."""
-        with np.errstate(over="ignore"):
-            units = np.clip((values - self.centre) / self.scale, -1e100, 1e100)
-        units[np.isnan(units)] = 0.0
-        return units
+def _shift(moments: Floats, mean: float, variance: float) -> float:
+    counts, sums = moments[moments[:, 0] > 0, :2].T
+    level, is_tight = bulk(sums / counts, np.sqrt(variance / counts))
+    return level - mean if is_tight else 0.0
 
 
-class Sample:
-    """The distribution of the cells, from all of them or from a random draw."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self._partial = tensor.size > SAMPLE_CELLS
-        self._coordinates = sample_coordinates(tensor.shape)
-        values = tensor.sample()
-        ascending = np.sort(values)
-        observed = int(np.searchsorted(ascending, np.nan))
-        self.ascending = ascending[:observed] if observed else np.zeros(1)
-        edges = self.ascending[(_LEVELS * len(self.ascending)).astype(np.intp)]
-        # A value that many cells share, as in counts, gets a bin to itself.
-        tied = np.flatnonzero(edges[1:] == edges[:-1]) + 1
-        edges[tied] = np.nextafter(edges[tied], np.inf)
-        edges = np.unique(edges)
-        self._top_code = len(edges)
-        self.edges = np.full(ABSENT, np.inf)
-        self.edges[: len(edges)] = edges
-        self._codes = encode(values, (), self.edges)
-        bounds = np.searchsorted(self.ascending, self.edges)
-        middles = np.minimum((np.append(0, bounds[:-1]) + bounds) // 2, len(self.ascending) - 1)
-        self._unit = max(abs(self.ascending[0]), abs(self.ascending[-1])) or 1.0
-        self._bin_values = self.ascending[middles] / self._unit
-
-    def scores(self, mask: Mask) -> Scores:
-        counts = self._counts(mask)
-        if self._partial:
-            # The tensor may hold rarer values than any that was drawn.
-            counts[0] += 3
-            counts[self._top_code] += 3
-        return Scores(counts, sampled=self._partial)
-
-    def noise(self, mask: Mask) -> Noise:
-        """Mean and deviation of the cells outside `mask`, with far tails clipped."""
-        values, unit = self._bin_values, self._unit
-        weights = self._counts(mask)[:ABSENT]
-        if weights.sum() < 0.01 * len(self.ascending):
-            # The blocks leave no background to measure.
-            weights = np.diff(np.searchsorted(self.ascending, self.edges), prepend=0).astype(float)
-        weights /= weights.sum()
-        # Sparse data has equal quartiles: go outwards until two quantiles differ.
-        ladder = values[np.searchsorted(np.cumsum(weights), _QUANTILE_LADDER)].tolist()
-        middle = ladder[len(ladder) // 2]
-        widths = [high - low for low, high in zip(ladder[2::-1], ladder[4:], strict=True)]
-        if width := next(filter(None, widths), 0.0):
-            values = np.clip(values, middle - 3 * width, middle + 3 * width)
-        centre = float(weights @ values)
-        reach = float(np.abs(values - centre).max()) or 1.0
-        deviation = reach * sqrt(weights @ np.square((values - centre) / reach))
-        # Data without noise still needs a unit.
-        return Noise(centre * unit, max(deviation, 1e-12 * reach) * unit or unit)
-
-    def _counts(self, mask: Mask) -> Floats:
-        counts = np.zeros(ABSENT + 1)
-        _count_points(self._codes, *self._coordinates, *mask.bits, counts)
-        return counts
+def bulk(values: Floats, errors: Floats) -> tuple[float, bool]:
+    """The level where the values crowd, and whether most are at it, but for their errors."""
+    if not len(values):
+        return 0.0, False
+    ascending = np.sort(values)
+    half = min(max(len(values) // 2 + 1, 3), len(values))
+    widths = ascending[half - 1 :] - ascending[: len(values) - half + 1]
+    near = np.abs(values - ascending[int(widths.argmin()) + half // 2]) <= 4 * errors
+    weights = near / np.square(errors + 1e-30)
+    level = float(weights @ values / weights.sum())
+    count = np.count_nonzero(near)
+    return level, bool(count >= half and weights @ np.square(values - level) < 2 * count)
 
 
-def encode(values: NDArray[Any], _spans: Spans, edges: Floats) -> Codes:
-    codes = np.empty(values.shape, np.uint8)
-    _encode(as_floats(values).reshape(-1), edges, codes.reshape(-1))
-    return codes
+def _slice_moments(codes: Codes, _spans: Spans) -> list[Floats]:
+    parts = [np.zeros((4, length), np.int64) for length in codes.shape]
+    _add_moments(np.ascontiguousarray(codes), *parts)
+    return [each.T * (1.0, STEP, STEP, STEP**2) for each in parts]
 
 
-def decode(codes: Codes, spans: Spans | list[Indices], scores: Scores, mask: Mask) -> NDArray[Any]:
-    """The float32 scores of a tile or sub-cube. Missing and masked cells score 0."""
-    out = np.empty(codes.shape, np.float32)
-    _decode(np.ascontiguousarray(codes), scores.table, *mask.on(spans), out)
-    return out
+def _decoded(codes: Codes, _spans: Spans, centre: float, gain: float) -> NDArray[np.float32]:
+    scores = np.empty(codes.shape, np.float32)
+    _decode(np.ascontiguousarray(codes).reshape(-1), centre, gain, scores.reshape(-1))
+    return scores
 
 
-def score_outside(codes: Tensor, mask: Mask) -> tuple[Scores, Tensor]:
-    """Rank the cells outside `mask` among themselves. Returns the scores, and a view of them."""
-    scores = Scores(np.sum([counts for _, counts in codes.map(_count_codes, mask)], axis=0))
-    return scores, codes.decoded(partial(decode, scores=scores, mask=mask))
+def _raw(codes: Codes, _spans: Spans) -> NDArray[np.float32]:
+    return np.where(codes == NO_SCORE, np.float32(np.nan), codes * np.float32(STEP))
 
 
-def _count_codes(codes: Codes, spans: Spans, mask: Mask) -> Floats:
-    counts = np.zeros(ABSENT + 1)
-    _count_tile(np.ascontiguousarray(codes), *mask.on(spans), counts)
+def _same(tile: NDArray[Any], _spans: Spans) -> NDArray[Any]:
+    return tile
+
+
+def _present(codes: Codes, _spans: Spans) -> NDArray[np.float32]:
+    return (codes != NO_SCORE).astype(np.float32)
+
+
+def _histogram(codes: Codes, _spans: Spans) -> NDArray[np.int64]:
+    counts = np.zeros(256, np.int64)
+    _count(np.ascontiguousarray(codes).reshape(-1), counts)
     return counts
 
 
-_BITS = (reads("uint64", 1),) * 3
+@kernel((reads("int8", 3), *(writes("int64", 2),) * 3))
+def _add_moments(codes: Codes, first: Any, second: Any, third: Any) -> None:
+    counts, sums, magnitudes, squares = third[0], third[1], third[2], third[3]
+    for i in range(codes.shape[0]):
+        for j in range(codes.shape[1]):
+            fibre = codes[i, j]
+            count = total = magnitude = square = 0
+            for k in range(len(fibre)):
+                present = np.int64(fibre[k] != NO_SCORE)
+                code = fibre[k] * present
+                count, total = count + present, total + code
+                magnitude, square = magnitude + abs(code), square + code * code
+                counts[k] += present
+                sums[k] += code
+                magnitudes[k] += abs(code)
+                squares[k] += code * code
+            for row, value in enumerate((count, total, magnitude, square)):
+                first[row, i] += value
+                second[row, j] += value
+
+
+@kernel((reads("int8", 1), FLOAT, FLOAT, writes("float32", 1)))
+def _decode(codes: Codes, centre: float, gain: float, scores: Any) -> None:
+    slope, offset = np.float32(STEP * gain), np.float32(centre * gain)
+    for i in range(len(codes)):
+        scores[i] = np.float32(0) if codes[i] == NO_SCORE else np.float32(codes[i]) * slope - offset
+
+
+@kernel((reads("int8", 1), writes("int64", 1)))
+def _count(codes: Codes, counts: Any) -> None:
+    for code in codes:
+        counts[np.uint64(code + 128)] += 1
 
 
 @kernel()
-def _grid_cell(value: float, low: float, scale: float) -> Any:
-    position = (value - low) * scale
-    return np.uint64(min(position, _GRID_CELLS - 1.0) if position > 0.0 else 0.0)
-
-
-@kernel((reads("float64", 1), reads("float64", 1), writes("uint8", 1)))
-def _encode(values: Floats, edges: Floats, codes: Codes) -> None:
-    """Count the edges up to each value. An even grid over the edges leaves few to search."""
-    count = 1
-    while count < len(edges) and edges[count] < np.inf:
-        count += 1
-    low = edges[count // 20]
-    scale = _GRID_CELLS / (edges[count - 1 - count // 20] - low)
-    before = np.zeros(_GRID_CELLS + 1, np.uint8)
-    for edge in range(count):
-        before[_grid_cell(edges[edge], low, scale) + np.uint64(1)] += 1
-    for cell in range(_GRID_CELLS):
-        before[cell + 1] += before[cell]
-    for i in range(len(values)):
-        value = values[i]
-        place = _grid_cell(value, low, scale)
-        first, last = np.uint64(before[place]), np.uint64(before[place + np.uint64(1)])
-        while first < last:
-            middle = (first + last) >> np.uint64(1)
-            if edges[middle] <= value:
-                first = middle + np.uint64(1)
-            else:
-                last = middle
-        codes[i] = ABSENT if np.isnan(value) else first
-
-
-@kernel((reads("uint8", 3), reads("float32", 1), *_BITS, writes("float32", 3)))
-def _decode(codes: Codes, table: Any, first: Bits, second: Bits, third: Bits, out: Any) -> None:
-    for i in range(len(first)):
-        for j in range(len(second)):
-            source, target, shared = codes[i, j], out[i, j], first[i] & second[j]
-            for k in range(len(third)):
-                target[k] = table[source[k]]
-            if shared:
-                for k in range(len(third)):
-                    if shared & third[k]:
-                        target[k] = 0.0
-
-
-@kernel((reads("uint8", 3), *_BITS, writes("float64", 1)))
-def _count_tile(codes: Codes, first: Bits, second: Bits, third: Bits, counts: Floats) -> None:
-    for i in range(len(first)):
-        for j in range(len(second)):
-            source, shared = codes[i, j], first[i] & second[j]
-            for k in range(len(third)):
-                if not shared & third[k]:
-                    counts[source[k]] += 1.0
-
-
-@kernel((reads("uint8", 1), *(reads("intp", 1),) * 3, *_BITS, writes("float64", 1)))
-def _count_points(
-    codes: Codes,
-    i: Indices,
-    j: Indices,
-    k: Indices,
-    first: Bits,
-    second: Bits,
-    third: Bits,
-    counts: Floats,
-) -> None:
-    for point in range(len(codes)):
-        if not first[i[point]] & second[j[point]] & third[k[point]]:
-            counts[codes[point]] += 1.0
-
-
-@kernel()
-def _log_moment(scores: Floats, weights: Floats, tilt: float) -> tuple[float, float]:
-    """ln E[exp(tilt * score)], and its derivative in the tilt."""
-    top = -np.inf
-    for code in range(len(scores)):
-        if weights[code] > 0.0:
-            top = max(top, tilt * scores[code])
+def _log_moment(values: Floats, weights: Floats, tilt: float) -> tuple[float, float]:
+    """ln E[exp(tilt * value)], and its derivative in the tilt. The values ascend."""
+    top = max(tilt * values[0], tilt * values[-1])
     mass = moment = 0.0
-    for code in range(len(scores)):
-        if weights[code] > 0.0:
-            term = weights[code] * np.exp(tilt * scores[code] - top)
-            mass += term
-            moment += term * scores[code]
+    for i in range(len(values)):
+        term = weights[i] * np.exp(tilt * values[i] - top)
+        mass += term
+        moment += term * values[i]
     return top + np.log(mass), moment / mass
 
 
 @kernel((reads("float64", 1), reads("float64", 1), FLOAT, FLOAT, FLOAT))
-def _chernoff(scores: Floats, weights: Floats, total: float, plus: float, minus: float) -> float:
+def tail_evidence(
+    values: Floats, weights: Floats, total: float, plus: float, minus: float
+) -> float:
     """Chernoff's bound, which also holds for draws without replacement. Every tilt is valid."""
+    total = min(total, plus * values[-1] - minus * values[0])
     best, tilt, factor = 0.0, total / (plus + minus), 8.0
     for _ in range(8):
-        up, up_slope = _log_moment(scores, weights, tilt)
-        down, down_slope = _log_moment(scores, weights, -tilt) if minus else (0.0, 0.0)
+        up, up_slope = _log_moment(values, weights, tilt)
+        down, down_slope = _log_moment(values, weights, -tilt) if minus else (0.0, 0.0)
         best = max(best, tilt * total - plus * up - minus * down)
         tilt = tilt * factor if total > plus * up_slope - minus * down_slope else tilt / factor
         factor = np.sqrt(factor)

@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from benchmarks.cases import NOISE
 from msc_dbscan import cluster
-from msc_dbscan._evidence.scores import Scores
+from msc_dbscan._evidence.scores import tail_evidence
 from msc_dbscan.datasets import make_groups, make_planted
 from tests.support.scoring import warning_codes
 
@@ -46,12 +46,9 @@ def test_dense_structure_names_partition(method):
 
 
 def test_the_tail_bound_holds_for_sparse_binary_cells_and_is_not_far_off():
-    counts = np.zeros(256)
-    counts[:2] = 99_000, 1_000
-    scores = Scores(counts)
-    zero, one = scores.table[:2]
+    values, weights = np.array([-0.01, 0.99]), np.array([0.99, 0.01])
 
     for ones in (5, 20, 100):
-        evidence = scores.evidence(float(ones * one + (200 - ones) * zero), 200.0, 0.0)
+        evidence = tail_evidence(values, weights, ones - 2.0, 200.0, 0.0)
         exact = -binom.logsf(ones - 1, 200, 0.01)
         assert exact - 4 < evidence <= exact

@@ -1,0 +1,264 @@
+"""The background of measurements: what most slices have, and so no block is made of.
+
+A cell's residual is its distance from the baselines and dense terms, times a weight for each of
+its slices. The fit takes Huber's steps: it corrects each part by what the clipped residuals still
+show of it.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from math import log, prod
+from operator import mul
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.algebra import contract_all
+from msc_dbscan._engine.jit import kernel, reads, writes
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
+from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._evidence.blocks import Mask
+from msc_dbscan._evidence.fibres import Fibres
+from msc_dbscan._evidence.scores import CLIP, NO_SCORE, STEP, Codes, Scores, bulk
+from msc_dbscan._evidence.spectrum import is_spread
+from msc_dbscan._evidence.units import decode
+
+Singles = NDArray[np.float32]
+Selection = Sequence[slice | Indices]
+Changes = dict[str, Any]
+
+_MEAN_MAGNITUDE = 0.797
+"""Of clipped normal noise."""
+# A spread that is off by less than this, as a logarithm, is not worth another pass.
+_CLOSE_ENOUGH = 0.15
+# The codes cannot tell noise from rounding below this share of their unit.
+_FINEST = 0.004
+_MOST_TERMS = 48
+_DAMPING = 0.02
+# A step that lowers the sum of squares by less than this for each term is not taken.
+_SETTLED = 15.0
+
+
+@dataclass(frozen=True)
+class Background:
+    baselines: list[Floats]
+    """For each axis, one a slice. A cell's is `offset` plus its three."""
+    weights: list[Floats]
+    """A cell's is `gain` times its three."""
+    terms: list[Singles]
+    """For each axis, the (m, terms) factors of the dense rank-1 terms."""
+    finest: float
+    """The least spread that the data resolves."""
+    by_slice: bool
+    """Whether there may be more to it than one level and one spread."""
+    offset: float = 0.0
+    gain: float = 1.0
+    fibres: Fibres | None = None
+    """Applied first."""
+
+    @classmethod
+    def flat(cls, shape: Sequence[int], finest: float, by_slice: bool) -> "Background":
+        return cls(
+            baselines=[np.zeros(length) for length in shape],
+            weights=[np.ones(length) for length in shape],
+            terms=[np.zeros((length, 0), np.float32) for length in shape],
+            finest=max(finest, _FINEST),
+            by_slice=by_slice,
+            gain=1 / max(finest, 1.0),
+        )
+
+    def residuals(self, codes: NDArray[Any], selection: Selection) -> Singles:
+        """Of a tile or sub-cube of the working copy, in deviations. NaN where it has no cell."""
+        values = decode(codes)
+        if self.fibres:
+            self.fibres.standardise(values, selection)
+        if self.terms[0].size:
+            first, second, third = _on(self.terms, selection)
+            pairs = (first[:, None] * second).reshape(-1, third.shape[1])
+            values -= (pairs @ third.T).reshape(values.shape)
+        baselines, weights = _on(self.baselines, selection), _on(self.weights, selection)
+        baselines[0], weights[0] = baselines[0] + self.offset, weights[0] * self.gain
+        _level(values, *(each.astype(np.float32) for each in (*baselines, *weights)))
+        return values
+
+    def clipped(self, codes: Tensor, mask: Mask) -> Tensor:
+        """The clipped residuals of the working copy, outside `mask`."""
+        return codes.encoded(partial(_score, background=self, mask=mask), np.int8)
+
+    def fitted(
+        self, score: Callable[["Background"], Scores], steps: int, *, dense_terms: bool
+    ) -> tuple["Background", Scores]:
+        """Correct the background until its `score`s show no more of it, or for `steps` steps."""
+        background, scores = self, score(self)
+        stages = deque([Background._slices])
+        if dense_terms and self.by_slice:
+            stages += [Background._new_terms, Background._old_terms]
+        for _ in range(steps if scores.deviation > STEP else 0):
+            for _ in range(len(stages)):
+                changes = stages[0](background, scores)
+                stages.rotate(-1)
+                if changes:
+                    break
+            else:
+                break
+            background = replace(background, **changes)
+            scores = score(background)
+        return background, scores
+
+    def _slices(self, scores: Scores) -> Changes:
+        changes = self._overall(scores)
+        if self.by_slice:
+            changes |= self._levels(scores) | self._spreads(scores) | self._fibre_levels(scores)
+        return changes
+
+    def _overall(self, scores: Scores) -> Changes:
+        """One level and one spread for all cells."""
+        spread = max(scores.moments[0][:, 2].sum() / scores.count / _MEAN_MAGNITUDE, STEP)
+        gain = min(self.gain / spread, 1 / self.finest)
+        if abs(log(gain / self.gain)) < _CLOSE_ENOUGH and abs(scores.centre) < _CLOSE_ENOUGH:
+            return {}
+        mean_weight = self.gain * prod(self._mean_weights(scores))
+        return {"offset": self.offset + scores.centre / mean_weight, "gain": gain}
+
+    def _levels(self, scores: Scores) -> Changes:
+        """A baseline for each slice of an axis, if most of its slices differ."""
+        baselines = [np.zeros_like(each) for each in self.baselines]
+        means, moved = self._mean_weights(scores), False
+        for axis, live in enumerate(scores.live):
+            counts, sums = scores.moments[axis][live, :2].T
+            weights = self.gain * prod(means) / means[axis] * self.weights[axis][live]
+            errors = max(scores.deviation, STEP) / np.sqrt(counts) / weights
+            old = self.baselines[axis][live]
+            new = old + (sums / counts - scores.mean) / weights
+            level, is_tight = bulk(new, errors)
+            baselines[axis][live] = (level if old.any() else 0.0) if is_tight else new
+            moved |= bool(np.mean(np.square((baselines[axis][live] - old) / errors)) > 1)
+        return {"baselines": baselines} if moved else {}
+
+    def _fibre_levels(self, scores: Scores) -> Changes:
+        """A level for each fibre, which blocks may have drawn to themselves before."""
+        if self.fibres is None:
+            return {}
+        axis = self.fibres.axis
+        counts, sums, _ = scores.fibres[axis]
+        shifts = (sums - scores.mean * counts) / np.maximum(counts, 1)
+        if np.mean(np.square(shifts) * counts) < _CLOSE_ENOUGH:
+            return {}
+        weights = list(np.ix_(*self.weights))
+        weights[axis] = np.asarray(self.gain * self._mean_weights(scores)[axis])
+        levels = self.fibres.levels + shifts / np.nan_to_num(
+            self.fibres.weights * reduce(mul, weights), nan=1.0
+        )
+        return {"fibres": replace(self.fibres, levels=levels.astype(np.float32))}
+
+    def _spreads(self, scores: Scores) -> Changes:
+        """A weight for each slice that is clearly louder or quieter than the typical one."""
+        weights, moved = [np.ones_like(each) for each in self.weights], False
+        _, _, magnitude, squares = scores.moments[0].sum(axis=0) / scores.count
+        # Together, a cell's three weights may not magnify it beyond what the data resolves.
+        most = max(-log(self.gain * self.finest), 0.0) / 3
+        for axis, live in enumerate(scores.live if magnitude else ()):
+            counts, sums, magnitudes, energies = scores.moments[axis][live].T
+            # A slice that is merely high is not loud.
+            magnitudes = magnitudes * np.sqrt(
+                np.maximum(1 - sums**2 / (counts * energies + 1e-9), 0)
+            )
+            old = np.log(self.weights[axis][live])
+            new = old - np.log(
+                np.where(magnitudes > 0, np.maximum(magnitudes / counts / magnitude, 0.1), 1.0)
+            )
+            new = np.minimum(new - np.sort(new)[len(new) // 2], most)
+            doubt = 4 * np.sqrt(max(squares / magnitude**2 - 1, 0.1) / counts)
+            new[np.abs(new) < doubt] = 0.0
+            moved |= bool(np.any(np.abs(new - old) > np.maximum(doubt, _CLOSE_ENOUGH)))
+            weights[axis][live] = np.exp(new)
+        return {"weights": weights} if moved else {}
+
+    def _new_terms(self, scores: Scores) -> Changes:
+        """The dense terms that the scores still hold."""
+        terms = scores.spectrum.terms
+        chosen = np.flatnonzero(terms.is_spread)[: _MOST_TERMS - self.terms[0].shape[1]]
+        axes = zip(terms.factors, self.weights, strict=True)
+        new = [factor[:, chosen] / weights[:, None] for factor, weights in axes]
+        new[0] *= terms.sizes[chosen] * scores.deviation / self.gain
+        joined = [np.hstack(pair, dtype=np.float32) for pair in zip(self.terms, new, strict=True)]
+        return {"terms": joined} if len(chosen) else {}
+
+    def _old_terms(self, scores: Scores) -> Changes:
+        """A Gauss-Newton step for all the terms' factors, from one pass."""
+        if not self.terms[0].size:
+            return {}
+        factors = [
+            each * weights[:, None] for each, weights in zip(self.terms, self.weights, strict=True)
+        ]
+        norms = [np.linalg.norm(factor, axis=0) + 1e-30 for factor in factors]
+        factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
+        gradients = contract_all(scores.tensor, factors)
+        grams = [factor.T @ factor for factor in factors]
+        steps = [np.zeros_like(factor) for factor in factors]
+        for axis in AXES * 3:
+            first, second = other_axes(axis)
+            coupling = (steps[first].T @ factors[first]) * grams[second]
+            coupling += (steps[second].T @ factors[second]) * grams[first]
+            # Damped, or terms that are nearly alike would drift apart without end.
+            normal = grams[first] * grams[second] + _DAMPING * np.eye(len(coupling))
+            steps[axis] = np.linalg.solve(normal, (gradients[axis] - factors[axis] @ coupling).T).T
+        if sum(map(np.vdot, steps, gradients)) < _SETTLED * len(coupling):
+            return {}
+        sizes = self.gain * norms[0] * norms[1] * norms[2] / scores.deviation
+        # A step is only good while it is small beside its term.
+        reach = np.maximum(sizes, 2 * np.linalg.norm(np.vstack(steps), axis=0))
+        moved = zip(factors, steps, norms, self.weights, strict=True)
+        terms = [
+            (unit + step / reach) * norm / weights[:, None] for unit, step, norm, weights in moved
+        ]
+        # A term that was part block may have become all block.
+        kept = is_spread(
+            [
+                each[live] * weights[live, None]
+                for each, weights, live in zip(terms, self.weights, scores.live, strict=True)
+            ]
+        )
+        return {"terms": [each[:, kept].astype(np.float32) for each in terms]}
+
+    def _mean_weights(self, scores: Scores) -> list[float]:
+        axes = zip(self.weights, scores.moments, strict=True)
+        return [float(weights @ moments[:, 0]) / scores.count for weights, moments in axes]
+
+
+def _on(arrays: Sequence[NDArray[Any]], selection: Selection) -> list[NDArray[Any]]:
+    return [array[chosen] for array, chosen in zip(arrays, selection, strict=True)]
+
+
+def _score(codes: NDArray[Any], spans: Spans, background: Background, mask: Mask) -> Codes:
+    scores = np.empty(codes.shape, np.int8)
+    _clip(background.residuals(codes, spans), *_on(mask, spans), scores)
+    return scores
+
+
+@kernel((writes("float32", 3), *(reads("float32", 1),) * 6))
+def _level(values: Singles, b0: Any, b1: Any, b2: Any, w0: Any, w1: Any, w2: Any) -> None:
+    for i in range(len(b0)):
+        for j in range(len(b1)):
+            fibre, baseline, weight = values[i, j], b0[i] + b1[j], w0[i] * w1[j]
+            for k in range(len(b2)):
+                fibre[k] = (fibre[k] - baseline - b2[k]) * weight * w2[k]
+
+
+@kernel((reads("float32", 3), *(reads("uint64", 1),) * 3, writes("int8", 3)))
+def _clip(residuals: Singles, first: Any, second: Any, third: Any, scores: Codes) -> None:
+    top = np.float32(CLIP / STEP)
+    for i in range(len(first)):
+        for j in range(len(second)):
+            source, target, shared = residuals[i, j], scores[i, j], first[i] & second[j]
+            for k in range(len(third)):
+                steps = source[k] * np.float32(1 / STEP)
+                steps = top if steps > top else steps if steps > -top else -top
+                target[k] = NO_SCORE if np.isnan(source[k]) else np.int32(np.rint(steps))
+            if shared:
+                for k in range(len(third)):
+                    if shared & third[k]:
+                        target[k] = NO_SCORE

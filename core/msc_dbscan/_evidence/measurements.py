@@ -1,0 +1,74 @@
+"""A tensor of measurements: every cell has a value, and a block is where they are high or low."""
+
+from collections.abc import Sequence
+from math import prod, sqrt
+
+import numpy as np
+
+from msc_dbscan._engine.tensor import Floats, Indices, Tensor
+from msc_dbscan._evidence.background import Background
+from msc_dbscan._evidence.blocks import Fit, mask_of, thinned
+from msc_dbscan._evidence.scores import STEP, Scores
+from msc_dbscan._evidence.spectrum import deflate
+from msc_dbscan._evidence.units import find_units
+
+FITTED_CELLS = 1 << 20
+"""A larger block's strength is measured on an even part of itself."""
+
+
+class Measurements:
+    """A working copy of the live slices, and its background."""
+
+    def __init__(
+        self,
+        values: Tensor,
+        live: Sequence[Indices],
+        *,
+        has_background: bool = True,
+        lengths: Sequence[int] | None = None,
+    ) -> None:
+        """Two reads. `lengths` are those of the whole tensor, if `values` is a part of it."""
+        self.units = find_units(values, live, by_slice=has_background)
+        self.codes = values.encoded(self.units.encode, np.int16)
+        self.background = Background.flat(values.shape, self.units.finest, has_background)
+        self._lengths = lengths or list(map(len, live))
+
+    def refit(
+        self,
+        outside: Sequence[Sequence[Indices]],
+        steps: int,
+        *,
+        dense_terms: bool = False,
+        hint: Sequence[Floats] | None = None,
+    ) -> Scores:
+        """Correct the background on the cells outside some sub-cubes, and give their scores."""
+        mask = mask_of(outside, self.codes.shape)
+
+        def score(background: Background) -> Scores:
+            scores = Scores(background.clipped(self.codes, mask), self._lengths)
+            scores.hint = hint
+            return scores
+
+        self.background, scores = self.background.fitted(score, steps, dense_terms=dense_terms)
+        return scores
+
+    def all_scores(self, noise: Scores) -> Scores:
+        """Of every cell, masked or not, against the background that gave the scores `noise`."""
+        codes = self.background.clipped(self.codes, mask_of([], self.codes.shape))
+        return Scores(codes, self._lengths, noise if noise.deviation > STEP else None)
+
+    def fits(self, cubes: Sequence[list[Indices]], noise: Scores) -> list[Fit]:
+        """The best rank-1 pattern of each sub-cube's residuals, which are not clipped."""
+        parts = [thinned(indices, FITTED_CELLS) for indices in cubes]
+        fits = []
+        for indices, part, codes in zip(cubes, parts, self.codes.blocks(parts), strict=True):
+            residuals = self.background.residuals(codes, part) - np.float64(noise.centre)
+            absent = np.isnan(residuals)
+            residuals[absent] = 0.0
+            size, factors = np.zeros(1), [np.zeros((1, side)) for side in residuals.shape]
+            deflate(residuals, 6, size, *factors)
+            size *= sqrt(prod(map(len, indices)) * absent.size) / max(np.sum(~absent), 1)
+            # Data without noise still needs a unit.
+            strength = float(size[0]) / max(noise.deviation, STEP)
+            fits.append(Fit(strength, [factor[0] for factor in factors]))
+        return fits

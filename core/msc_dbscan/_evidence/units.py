@@ -1,0 +1,140 @@
+"""A working copy of measurements at two bytes a cell, so that the data is read only once.
+
+A code is the signed root of a cell's distance from the centre, in rough deviations. That keeps
+three digits near the centre, and reaches 4,096 deviations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats
+from msc_dbscan._engine.tiles import AXES, unfold
+from msc_dbscan._evidence.blocks import thinned
+
+Roots = NDArray[np.int16]
+
+NO_CODE = -32768
+CODES_PER_ROOT = 512.0
+# Enough for a median and a spread within about a tenth of a deviation. Later steps refine them.
+_CELLS_A_SLICE = 100
+_POOLED_CELLS = 1 << 12
+# Slices that differ this much, in spread or in level over spread, cannot share one code.
+_OTHER_UNIT = 10.0
+# Low counts are far from normal. With this floor on the spread, one count is never a rare event.
+_LEAST_SPREAD_IN_STEPS = 0.7
+
+
+@dataclass(frozen=True)
+class Units:
+    centres: list[Floats]
+    """For each axis, one a slice. A cell's is the sum of its three, and NaN in a dead slice."""
+    spreads: list[Floats]
+    """A cell's is the product of its three."""
+    finest: float
+    """The least spread, in these units, that the data's steps can resolve. 0 if continuous."""
+    axis: int | None
+    """The axis whose slices each have a unit of their own."""
+
+    def encode(self, tile: NDArray[Any], spans: Spans) -> Roots:
+        codes = np.empty(tile.shape, np.int16)
+        centres = (centres[span] for centres, span in zip(self.centres, spans, strict=True))
+        gains = (1 / spreads[span] for spreads, span in zip(self.spreads, spans, strict=True))
+        _encode(as_floats(tile), *centres, *gains, codes)
+        return codes
+
+
+def find_units(tensor: Tensor, live: Sequence[Indices], *, by_slice: bool) -> Units:
+    """From a few cells of every slice, in one read. Without `by_slice`, one unit for them all."""
+    selections = [thinned(live, _POOLED_CELLS)]
+    for axis in AXES if by_slice else ():
+        arm = thinned([*live[:axis], live[axis][:1], *live[axis + 1 :]], _CELLS_A_SLICE)
+        selections.append([*arm[:axis], live[axis], *arm[axis + 1 :]])
+    pooled, *arms = tensor.blocks(selections)
+    overall = _locate(pooled.reshape(1, -1), 0.5)
+    overall[1, overall[1] == 0] = 1.0
+    chosen, rows, gain = None, overall, _OTHER_UNIT
+    for axis, arm in enumerate(arms):
+        own = _locate(np.ascontiguousarray(unfold(arm, axis)), 0.75)
+        if len(spreads := np.sort(own[1, own[1] > 0])):
+            # A slice whose few cells are all alike has the typical unit.
+            own[1, own[1] == 0] = spreads[len(spreads) // 2]
+            if (unlike := max(spreads[-1], overall[1, 0]) / spreads[0]) > gain:
+                chosen, rows, gain = axis, own, unlike
+    centres = [np.full(length, np.nan) for length in tensor.shape]
+    spreads = [np.ones(length) for length in tensor.shape]
+    for axis in AXES:
+        centres[axis][live[axis]] = 0.0
+    axis = chosen or 0
+    centres[axis][live[axis]], spreads[axis][live[axis]] = rows[:2]
+    return Units(centres, spreads, float(np.median(rows[2] / rows[1])), chosen)
+
+
+def _locate(rows: Floats, level: float) -> Floats:
+    """(3, rows) Each row's median, its spread, and the least spread that its steps resolve."""
+    located = np.zeros((3, len(rows)))
+    _locate_sorted(np.sort(rows, axis=1), level, located)
+    located[1] /= ndtri((1 + level) / 2)
+    return located
+
+
+@kernel((reads("float64", 2), FLOAT, writes("float64", 2)))
+def _locate_sorted(rows: Floats, level: float, located: Floats) -> None:
+    for number in range(len(rows)):
+        row, count = rows[number], rows.shape[1]
+        while count and np.isnan(row[count - 1]):
+            count -= 1
+        if not count:
+            continue
+        median, step, ties = row[count // 2], np.inf, 0
+        for i in range(1, count):
+            ties += row[i] == row[i - 1]
+            step = min(step, row[i] - row[i - 1]) if row[i] > row[i - 1] else step
+        # A quantile of the distances from the median that are not 0, from both ends inwards.
+        low, high, spread, others = 0, count - 1, 0.0, 0
+        for i in range(count):
+            others += row[i] != median
+        for _ in range(min(int(others * (1 - level)) + 1, others)):
+            spread = max(median - row[low], row[high] - median)
+            if median - row[low] > row[high] - median:
+                low += 1
+            else:
+                high -= 1
+        located[0, number] = median
+        located[1, number] = min(spread, 1e307)
+        if others and 2 * ties > count:
+            located[2, number] = _LEAST_SPREAD_IN_STEPS * min(step, spread)
+
+
+@kernel((reads("float64", 3), *(reads("float64", 1),) * 6, writes("int16", 3)))
+def _encode(
+    values: Floats, c0: Floats, c1: Floats, c2: Floats, g0: Floats, g1: Floats, g2: Floats, out: Any
+) -> None:
+    for i in range(len(c0)):
+        for j in range(len(c1)):
+            source, target, centre, gain = values[i, j], out[i, j], c0[i] + c1[j], g0[i] * g1[j]
+            for k in range(len(c2)):
+                distance = np.float32((source[k] - (centre + c2[k])) * (gain * g2[k]))
+                root = np.float32(CODES_PER_ROOT) * np.sqrt(abs(distance)) + np.float32(0.5)
+                code = np.int32(root if root < np.float32(32767) else np.float32(32767))
+                code = code if distance > 0 else -code
+                target[k] = NO_CODE if np.isnan(distance) else code
+
+
+def decode(codes: Roots) -> NDArray[np.float32]:
+    """Distances from the centre, with NaN for a cell that is missing or in a dead slice."""
+    distances = np.empty(codes.shape, np.float32)
+    _decode(np.ascontiguousarray(codes, np.int16).reshape(-1), distances.reshape(-1))
+    return distances
+
+
+@kernel((reads("int16", 1), writes("float32", 1)))
+def _decode(codes: Any, distances: Any) -> None:
+    for i in range(len(codes)):
+        root = np.float32(codes[i]) * np.float32(1 / CODES_PER_ROOT)
+        distances[i] = np.float32(np.nan) if codes[i] == NO_CODE else root * abs(root)

@@ -1,0 +1,134 @@
+"""The two kinds of tensor that `refined` knows, each with its background."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from msc_dbscan._engine.tensor import Indices, LocalTensor, other_axes
+from msc_dbscan._evidence.block_search import Field
+from msc_dbscan._evidence.blocks import Block, Fit
+from msc_dbscan._evidence.events import EventList, Events
+from msc_dbscan._evidence.measurements import Measurements
+from msc_dbscan._evidence.scores import Scores
+from msc_dbscan._evidence.survey import Survey
+from msc_dbscan._prepare.prepared import Prepared
+from msc_dbscan._refined.uneven_fibres import standardised_fibres, uneven_axis
+
+# A later fit starts from the one before it.
+_FIRST_STEPS, _LATER_STEPS = 12, 6
+# Baselines that vary by fewer deviations than this, and spreads that lie within this factor of
+# each other, are taken out without a word.
+_NOTABLE_BASELINE, _NOTABLE_SPREAD = 0.15, 1.3
+
+
+class Model(Protocol):
+    """A tensor with its background."""
+
+    places: list[Indices]
+    """Where its slices lie in the caller's tensor."""
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the background has a pattern that most slices carry."""
+
+    def outside(self, blocks: Sequence[Block]) -> Field:
+        """Fit the background to the cells outside `blocks`, and give what it leaves of them."""
+
+    def everywhere(self) -> Field:
+        """What the last fit leaves of all cells, in blocks or not."""
+
+    def fits(self, blocks: Sequence[Block]) -> list[Fit]:
+        """Each block's signal, against the last fit."""
+
+    def backgrounds(self, titles: Sequence[str]) -> Iterator[str]:
+        """What the last fit took out, in words. `titles` name the axes."""
+
+
+def model_of(prepared: Prepared, seen: Survey) -> Model:
+    values, live, has_background = prepared.values, seen.live, prepared.auto_standardize
+    places = [np.arange(length) for length in values.shape]
+    if seen.is_events:
+        return _EventModel(EventList.of(values, live, by_degree=has_background), places)
+    if values.is_sparse:
+        # Its live slices are so full that their cells are at most three times the entries.
+        values = LocalTensor(values.blocks([live])[0], values.threads, values.progress)
+        live, places = [np.arange(len(slices)) for slices in live], live
+    return _MeasurementModel(Measurements(values, live, has_background=has_background), places)
+
+
+class _EventModel:
+    is_dense = False
+
+    def __init__(self, events: EventList, places: list[Indices]) -> None:
+        self._events, self.places = events, places
+
+    def outside(self, blocks: Sequence[Block]) -> Field:
+        self._rest = Events(self._events, [block.indices for block in blocks])
+        return self._rest
+
+    def everywhere(self) -> Field:
+        return self._rest.unmasked()
+
+    def fits(self, blocks: Sequence[Block]) -> list[Fit]:
+        return self._rest.fits([block.indices for block in blocks])
+
+    def backgrounds(self, titles: Sequence[str]) -> Iterator[str]:
+        if self._events.by_degree:
+            yield "each slice's number of events, which are its few cells that are not 0"
+
+
+class _MeasurementModel:
+    def __init__(self, cells: Measurements, places: list[Indices]) -> None:
+        self._cells, self.places = cells, places
+        self._flat = cells.background
+
+    @property
+    def is_dense(self) -> bool:
+        return bool(self._cells.background.terms[0].size)
+
+    def outside(self, blocks: Sequence[Block]) -> Field:
+        cells, flat = self._cells, self._flat
+        if blocks:
+            cubes, hint = [block.indices for block in blocks], self._rest.spectrum.bases
+            self._rest: Scores = cells.refit(cubes, _LATER_STEPS, dense_terms=True, hint=hint)
+            return self._rest
+        self._rest = cells.refit([], _FIRST_STEPS, dense_terms=True)
+        # Where slices and dense terms do not explain the data, start again from its fibres.
+        finest = cells.background.gain * flat.finest
+        if flat.by_slice and (axis := uneven_axis(self._rest, finest)) is not None:
+            fibres = standardised_fibres(cells.codes, axis, flat.finest)
+            finest = 1.0 if cells.units.finest else flat.finest
+            cells.background = replace(flat, fibres=fibres, gain=1.0, finest=finest)
+            self._rest = cells.refit([], _FIRST_STEPS, dense_terms=True)
+        return self._rest
+
+    def everywhere(self) -> Field:
+        return self._everywhere
+
+    @cached_property
+    def _everywhere(self) -> Scores:
+        return self._cells.all_scores(self._rest)
+
+    def fits(self, blocks: Sequence[Block]) -> list[Fit]:
+        return self._cells.fits([block.indices for block in blocks], self._rest)
+
+    def backgrounds(self, titles: Sequence[str]) -> Iterator[str]:
+        background = self._cells.background
+        if background.fibres:
+            first, second = (titles[axis] for axis in other_axes(background.fibres.axis))
+            along = titles[background.fibres.axis]
+            yield f"the level and spread along {along} of each position on {first} and {second}"
+        for axis, live in enumerate(self._rest.live):
+            baselines, weights = background.baselines[axis][live], background.weights[axis][live]
+            has_baselines = len(live) > 1 and baselines.std() * background.gain > _NOTABLE_BASELINE
+            has_spreads = len(live) > 1 and weights.max() > _NOTABLE_SPREAD * weights.min()
+            if axis == self._cells.units.axis or (has_baselines and has_spreads):
+                yield f"the baseline and spread of each slice of {titles[axis]}"
+            elif has_baselines or has_spreads:
+                part = "baseline" if has_baselines else "spread"
+                yield f"the {part} of each slice of {titles[axis]}"
+        if self.is_dense:
+            yield "a low-rank pattern that most slices carry, such as a season or a trend"
