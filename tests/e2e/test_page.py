@@ -306,6 +306,25 @@ def test_a_key_is_asked_for_and_then_used_everywhere(page: Page, guarded_server:
     expect(page.get_by_role("dialog")).to_be_visible()
 
 
+def test_every_address_stays_under_the_pages_own_prefix(page: Page, server: Server):
+    prefix, strays = f"{server.url}/tools/msc/", []
+
+    def proxy(route):
+        if not (url := route.request.url).startswith(prefix):
+            strays.append(url)
+        if "/plots/" in url:
+            return route.abort()
+        return route.continue_(url=url.replace(prefix, f"{server.url}/"))
+
+    page.route("**/*", proxy)
+    page.goto(prefix)
+    press(page, "Try an example")
+    expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
+    links = page.evaluate("[...document.links].map((link) => link.href)")
+    assert len(links) > 20
+    assert strays + [link for link in links if not link.startswith(prefix)] == []
+
+
 def test_the_page_is_served_under_a_strict_policy(server: Server):
     policy = server.http.get("/").headers["content-security-policy"]
     assert "default-src 'none'" in policy

@@ -96,7 +96,7 @@ def members(group: Cluster, width: int) -> str:
 
 def tricluster_rows(result: Result, most: int) -> list[tuple[str, ...]]:
     """A table of the strongest triclusters, under its heading."""
-    rows = [
+    rows: list[tuple[str, ...]] = [
         ("", "size", "clusters", "mean", "strength", "p-value", "signs"),
         *(
             (

@@ -65,7 +65,7 @@ async def get_page_settings(service: Service) -> dict[str, Any]:
     }
 
 
-@router.get("/page/{name}", include_in_schema=False)
+@router.get("/page/{name:path}", include_in_schema=False)
 async def get_page_file(name: str) -> Response:
     if (content := _page_files().get(name)) is None:
         raise HTTPException(404)
@@ -74,8 +74,10 @@ async def get_page_file(name: str) -> Response:
 
 @cache
 def _page_files() -> dict[str, bytes]:
+    page = files("msc_service") / "page"
     return {
-        file.name: file.read_bytes()
-        for file in files("msc_service").joinpath("page").iterdir()
+        prefix + file.name: file.read_bytes()
+        for prefix, folder in (("", page), ("result/", page / "result"))
+        for file in folder.iterdir()
         if PurePath(file.name).suffix in _MEDIA_TYPES
     }

@@ -5,7 +5,7 @@ import { byId, element, notice, showError } from "./dom.js";
 import { METHODS, describeParameters, optionsOf, readOptions, showOptions, suggestOptions } from "./options.js";
 import { failure, noteList, reading } from "./reading.js";
 import { refreshRecent } from "./recent.js";
-import { resultSections } from "./result.js";
+import { resultSections } from "./result/sections.js";
 import { capitalised, counted, jobTitle, summary } from "./words.js";
 
 const POLL_SECONDS = 0.5;

@@ -1,5 +1,7 @@
 """Each mode's slices as points on a map, in their clusters' colours."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -73,7 +75,8 @@ def _draw(axes: Axes, mode: Mode, shown: NDArray[np.intp], points: NDArray[np.fl
     order = np.argsort(labels >= 0, kind="stable")
     colours = np.array([cluster_colour(label) for label in labels])
     axes.scatter(
-        *points[order].T,
+        points[order, 0],
+        points[order, 1],
         s=np.clip(2400 / len(shown), 5, 30),
         c=np.where(firm, colours, "white")[order].tolist(),
         edgecolors=colours[order].tolist(),
@@ -83,14 +86,12 @@ def _draw(axes: Axes, mode: Mode, shown: NDArray[np.intp], points: NDArray[np.fl
     axes.set(xticks=[], yticks=[])
     axes.margins(0.12)
     halo = [withStroke(linewidth=2.5, foreground="white")]
+    look: dict[str, Any] = {"ha": "center", "weight": "bold", "path_effects": halo}
     for label in range(min(len(mode.clusters), _MOST_NUMBERED)):
         if (members := labels == label).any():
             own = points[members]
             middle = tuple(own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()])
-            axes.annotate(
-                str(label), middle, (0, 4), textcoords="offset points", ha="center",
-                weight="bold", path_effects=halo,
-            )  # fmt: skip
+            axes.annotate(str(label), middle, (0, 4), textcoords="offset points", **look)
     if mode.slice_names and len(shown) <= _MOST_NAMED:
         _name_points(axes, [slice_label(mode, index) for index in shown], points)
 

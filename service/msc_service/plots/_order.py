@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan import Mode, Result
+from msc_dbscan._explain.profiles import evenly
 from msc_service.plots._style import axis_title, slice_label
 
 MAX_SHOWN = 300
@@ -76,7 +77,7 @@ def order_slices(result: Result, axis: int, limit: int = MAX_SHOWN) -> Order:
     if len(ordered) > limit:
         groups = np.split(ordered, np.flatnonzero(np.diff(rank[ordered])) + 1)
         quotas = _quotas(np.array([len(group) for group in groups]), limit)
-        ordered = _evenly(np.concatenate(list(map(_evenly, groups, quotas))), limit)
+        ordered = evenly(np.concatenate(list(map(evenly, groups, quotas))), limit)
     return Order(mode, ordered)
 
 
@@ -86,7 +87,7 @@ def _background(mode: Mode, count: int) -> NDArray[np.intp]:
     if mode.diagnostics.marginals is not None:
         rest = rest[np.argsort(-mode.diagnostics.marginals[rest], kind="stable")]
     near = count // 2
-    return np.concatenate([rest[:near], _evenly(rest[near:], count - near)])
+    return np.concatenate([rest[:near], evenly(rest[near:], count - near)])
 
 
 def _quotas(sizes: NDArray[np.intp], limit: int) -> NDArray[np.intp]:
@@ -95,9 +96,3 @@ def _quotas(sizes: NDArray[np.intp], limit: int) -> NDArray[np.intp]:
     spare = max(0, limit - floors.sum())
     shares = np.cumsum(sizes - floors) * spare // max(1, (sizes - floors).sum())
     return np.asarray(floors + np.diff(shares, prepend=0))
-
-
-def _evenly(items: NDArray[np.intp], count: int) -> NDArray[np.intp]:
-    if len(items) <= count:
-        return items
-    return items[np.linspace(0, len(items) - 1, count).round().astype(np.intp)]

@@ -44,7 +44,8 @@ class Panel:
         return self.sheet.add_axes((*self._place(left, top + height), width / wide, height / high))
 
     def add_text(self, left: float, top: float, text: str, **look: Any) -> None:
-        self.sheet.text(*self._place(left, top), text, **PLAIN, **look)
+        x, y = self._place(left, top)
+        self.sheet.text(x, y, text, **PLAIN, **look)
 
     def add_heading(self, title: str, subtitle: str) -> None:
         size = min(10, SMALL * (PANEL_WIDTH - 0.3) / widest([title], weight="bold"))

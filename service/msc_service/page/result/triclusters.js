@@ -1,7 +1,7 @@
 // The table of triclusters.
 
-import { element, fill, revealer } from "./dom.js";
-import { axisTitle, blockSize, capitalised, members, pValue, rounded, whole } from "./words.js";
+import { element, fill, revealer } from "../dom.js";
+import { axisTitle, blockSize, capitalised, members, pValue, rounded, whole } from "../words.js";
 
 const FIRST_MEMBERS = 4;
 // An axis is shown with signs when this share of its weight pulls against the rest.

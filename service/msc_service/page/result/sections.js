@@ -1,12 +1,12 @@
 // A result's sections: the clusters with their profiles, then the triclusters and the plots.
 
-import { jobPath, request } from "./api.js";
+import { jobPath, request } from "../api.js";
 import { AxisView } from "./clusters.js";
-import { element, notice } from "./dom.js";
+import { element, notice } from "../dom.js";
 import { downloads, fileLinks } from "./downloads.js";
 import { sliceSearch } from "./search.js";
 import { triclusterTable } from "./triclusters.js";
-import { axisTitle } from "./words.js";
+import { axisTitle } from "../words.js";
 
 // Scripts that the service's own font lacks. In an SVG the browser's fonts draw them.
 const BEYOND_PLOT_FONT = /[^\u0000-\u052f\u1e00-\u22ff]/;

@@ -1,7 +1,7 @@
 // A cluster's profiles, and the strip of an axis's labels, drawn from the result's own numbers.
 
-import { drawn, element, sized } from "./dom.js";
-import { axisTitle, colourOf, figures, shortened, sliceName } from "./words.js";
+import { drawn, element, sized } from "../dom.js";
+import { axisTitle, colourOf, figures, shortened, sliceName } from "../words.js";
 
 const BARS = 6;
 const STRIP_COLUMNS = 400;

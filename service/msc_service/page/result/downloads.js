@@ -1,9 +1,9 @@
 // Links to a result's files.
 
-import { jobPath, request } from "./api.js";
-import { element, showError } from "./dom.js";
-import { currentKey } from "./key.js";
-import { axisTitle, byteSize, capitalised } from "./words.js";
+import { jobPath, request } from "../api.js";
+import { element, showError } from "../dom.js";
+import { currentKey } from "../key.js";
+import { axisTitle, byteSize, capitalised } from "../words.js";
 
 const PLOTS = ["profiles", "embedding", "labels", "triclusters", "similarity", "marginals"];
 

@@ -1,7 +1,7 @@
 // Finding a slice by its name, or by its number on an axis that has no names.
 
-import { element } from "./dom.js";
-import { axisTitle, colourOf, whole } from "./words.js";
+import { element } from "../dom.js";
+import { axisTitle, colourOf, whole } from "../words.js";
 
 const MOST_MATCHES = 8;
 

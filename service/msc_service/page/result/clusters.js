@@ -1,8 +1,8 @@
 // One axis's clusters: a list to choose from, the chosen one's profiles, and the levels.
 
 import { labelStrip, profileChart } from "./charts.js";
-import { element, fill, revealer } from "./dom.js";
-import { axisTitle, capitalised, colourOf, counted, sliceName, whole } from "./words.js";
+import { element, fill, revealer } from "../dom.js";
+import { axisTitle, capitalised, colourOf, counted, sliceName, whole } from "../words.js";
 
 const FIRST_MEMBERS = 24;
 const MOST_MEMBERS = 2000;
