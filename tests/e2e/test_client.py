@@ -216,6 +216,8 @@ def test_what_cannot_be_sent_is_refused_at_once(client: Client, tmp_path: Path):
     for tensor in ([[[1], [1, 2]]], np.array([[["a"]]]), tmp_path):
         with pytest.raises(InvalidTensorError):
             client.cluster(tensor)
+    with pytest.raises(InvalidTensorError, match="read"):
+        client.cluster(labelled(EXAMPLE).to_dataframe())
     with pytest.raises(FileNotFoundError):
         client.cluster(tmp_path / "absent.npy")
     with pytest.raises(InvalidParameterError, match="http://"):

@@ -43,6 +43,8 @@ def upload_of(tensor: Any) -> Upload:
     items = tensor if isinstance(tensor, list | tuple) else [tensor]
     if items and all(isinstance(item, str | os.PathLike) for item in items):
         return _of_paths([Path(item) for item in items])
+    if hasattr(type(tensor), "columns"):
+        raise InvalidTensorError("A DataFrame is no tensor yet. Give msc_service.read(frame).")
     values, axis_names, slice_names = unwrapped(tensor)
     if values is tensor and not _is_sparse(values):
         return _of_array(values)
