@@ -1,7 +1,6 @@
-"""A tricluster's signed weights: the rank-1 pattern of its cells less their background."""
+"""Signed weights for a tricluster so large that its test fitted only a part of it."""
 
 from collections.abc import Sequence
-from math import prod
 
 import numpy as np
 
@@ -38,10 +37,7 @@ class Background:
 
 
 def selections(block: Sequence[Indices], background: Background, cells: int) -> list[list[Indices]]:
-    """The block if it has about `cells` at most; else, for each axis, all its members by the
-    liveliest members of the other two."""
-    if prod(map(len, block)) <= cells:
-        return [list(block)]
+    """For each axis, all its members by the liveliest of the other two: about `cells` in all."""
     side = max(4, int((cells / sum(map(len, block))) ** 0.5))
     core = [
         np.sort(members[np.argsort(-slices.spread[members], kind="stable")[:side]])
@@ -53,16 +49,13 @@ def selections(block: Sequence[Indices], background: Background, cells: int) -> 
 def loadings(
     parts: Sequence[Sequence[Indices]], cells: Sequence[Floats], background: Background
 ) -> list[Floats]:
-    """Three unit vectors. The first two lean positive, so the third has the block's sign."""
+    """Three unit vectors. The last two lean positive, so the first has the block's sign."""
     arms = list(map(background.removed, cells, parts))
-    if len(arms) == 1:
-        factors = _rank_one(arms[0])
-    else:
-        core = _rank_one(arms[0][np.searchsorted(parts[0][0], parts[1][0])])
-        factors = [_weights(arm, axis, core) for axis, arm in enumerate(arms)]
-    for axis in range(2):
+    core = _rank_one(arms[0][np.searchsorted(parts[0][0], parts[1][0])])
+    factors = [_weights(arm, axis, core) for axis, arm in enumerate(arms)]
+    for axis in (1, 2):
         if factors[axis].sum() < 0:
-            factors[axis], factors[2] = -factors[axis], -factors[2]
+            factors[axis], factors[0] = -factors[axis], -factors[0]
     return factors
 
 

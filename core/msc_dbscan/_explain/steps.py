@@ -123,6 +123,8 @@ def _look_closer(
     triclusters: Sequence[Tricluster],
 ) -> list[Tricluster]:
     """Fill in the foci, and return the triclusters with their loadings: one read serves both."""
+    if not foci and all(block.loadings for block in triclusters):
+        return list(triclusters)
     background = loadings.Background(tables)
     cells = min(_LOADING_CELLS[0] // max(len(triclusters), 1), _LOADING_CELLS[1])
     parts = [
@@ -132,7 +134,7 @@ def _look_closer(
         for block in triclusters
     ]
     wanted = [*(focus.selection for _, focus in foci), *(each for part in parts for each in part)]
-    read = iter(tensor.blocks(wanted) if wanted else [])
+    read = iter(tensor.blocks(wanted))
     for draft, focus in foci:
         draft.found["focus"] = focus.profile(next(read), tables)
     weighted = []

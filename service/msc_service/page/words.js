@@ -91,8 +91,9 @@ export function summary({ modes, triclusters, parameters, method_used = paramete
           .map((mode) => `${counted(mode.clusters.length, "cluster")} on ${axisTitle(mode)}`),
       );
   if (!triclusters.length) {
-    const doubt = method_used === "partition" ? "" : ", so do not rely on them";
-    return [`Found ${perAxis}.`, ` They form no block that stands out from noise${doubt}.`];
+    // Groups of all the slices need no block to be real.
+    const doubt = " They form no block that stands out from noise, so do not rely on them.";
+    return [`Found ${perAxis}.`, method_used === "partition" ? "" : doubt];
   }
   const size = blockSize(triclusters[0]);
   const blocks =

@@ -15,6 +15,7 @@ from msc_service.plots._sheet import HEADING_HEIGHT, PANEL_WIDTH, chosen_axes, n
 from msc_service.plots._style import (
     MUTED,
     PLAIN,
+    RULE,
     SMALL,
     axis_title,
     cluster_colour,
@@ -85,24 +86,36 @@ def _draw(axes: Axes, mode: Mode, shown: NDArray[np.intp], points: NDArray[np.fl
     )
     axes.set(xticks=[], yticks=[])
     axes.margins(0.12)
+    if len(shown) <= _MOST_NAMED:
+        tags = [f" [{label}]" if label >= 0 else "" for label in mode.labels]
+        _name_points(axes, [slice_label(mode, index) + tags[index] for index in shown], points)
+        return
     halo = [withStroke(linewidth=2.5, foreground="white")]
     look: dict[str, Any] = {"ha": "center", "weight": "bold", "path_effects": halo}
     for label in range(min(len(mode.clusters), _MOST_NUMBERED)):
-        if (members := labels == label).any():
-            own = points[members]
+        if len(own := points[labels == label]):
             middle = tuple(own[np.abs(own - np.median(own, axis=0)).sum(axis=1).argmin()])
             axes.annotate(str(label), middle, (0, 4), textcoords="offset points", **look)
-    if mode.slice_names and len(shown) <= _MOST_NAMED:
-        _name_points(axes, [slice_label(mode, index) for index in shown], points)
 
 
 def _name_points(axes: Axes, names: list[str], points: NDArray[np.float64]) -> None:
-    """Each name points towards the middle. One that would cover another is left out."""
-    places = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-12)
-    taken: list[NDArray[np.float64]] = []
-    for name, point, place in zip(names, points, places, strict=True):
-        if all((np.abs(place - other) > (0.35, 0.05)).any() for other in taken):
-            taken.append(place)
-            side, shift = ("left", 5) if place[0] < 0.5 else ("right", -5)
+    """The names stand in a column on the nearer side, where none can cover another."""
+    middle = (points[:, 0].min() + points[:, 0].max()) / 2
+    axes.margins(x=0.7)
+    for side, x, picked in (
+        ("left", 0.02, points[:, 0] <= middle),
+        ("right", 0.98, points[:, 0] > middle),
+    ):
+        upwards = np.flatnonzero(picked)[np.argsort(points[picked, 1], kind="stable")]
+        for rank, at in enumerate(upwards):
+            line = {"arrowstyle": "-", "color": RULE, "lw": 0.6, "shrinkB": 4}
             look = {"ha": side, "va": "center", "size": SMALL, "color": MUTED, **PLAIN}
-            axes.annotate(name, tuple(point), (shift, 0), textcoords="offset points", **look)
+            place = x, (rank + 0.5) / len(upwards)
+            axes.annotate(
+                names[at],
+                tuple(points[at]),
+                place,
+                textcoords="axes fraction",
+                arrowprops=line,
+                **look,
+            )
