@@ -25,7 +25,7 @@ def main(tensor_file: str) -> None:
         page.mouse.move(0, 0)
         clip = {"x": 0, "y": 0, "width": WIDTH, "height": card["y"] + card["height"] + 10}
         picture = Image.open(io.BytesIO(page.screenshot(clip=clip))).convert("RGB")
-    picture = picture.quantize(method=Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    picture = picture.quantize(dither=Image.Dither.NONE)
     picture.save(Path(__file__).with_name("page.png"), optimize=True)
 
 

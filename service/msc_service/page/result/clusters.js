@@ -4,7 +4,7 @@ import { labelStrip, profileChart } from "./charts.js";
 import { element, fill, revealer } from "../dom.js";
 import { axisTitle, capitalised, colourOf, counted, sliceName, whole } from "../words.js";
 
-const FIRST_MEMBERS = 24;
+const FIRST_MEMBERS = 12;
 const MOST_MEMBERS = 2000;
 const UNSURE = 0.5;
 const OFFERED_CUTS = [2, 3, 4];
@@ -127,17 +127,22 @@ export class AxisView {
       const title = sure === undefined ? name : `${name}: confidence ${sure.toFixed(2)}`;
       return element("li", { class: kinds.join(" "), title }, name);
     };
-    const most = indices.length > 1.5 * FIRST_MEMBERS ? FIRST_MEMBERS : indices.length;
-    const first = indices.filter((index, at) => at < most || index === found);
+    const isLong = indices.length > 3 * FIRST_MEMBERS;
+    const surest = isLong && confidence ? indices.toSorted((one, other) => confidence[other] - confidence[one]) : indices;
+    const first = surest.filter((index, at) => !isLong || at < FIRST_MEMBERS || index === found);
     const list = element("ul", { class: "chips", "aria-label": "Members" }, first.map(chip));
-    const showRest = () => list.replaceChildren(...indices.slice(0, MOST_MEMBERS).map(chip));
+    const order = element("span", {}, surest === indices ? "" : ". The surest:");
+    const showRest = () => {
+      order.remove();
+      list.replaceChildren(...indices.slice(0, MOST_MEMBERS).map(chip));
+    };
     const offer = indices.length > MOST_MEMBERS ? `the first ${whole(MOST_MEMBERS)} of` : "all";
     const unsure = indices.filter((index) => confidence?.[index] < UNSURE).length;
-    const doubt = unsure ? `, ${whole(unsure)} with a confidence under ${UNSURE} (dashed)` : "";
+    const doubt = unsure ? `, ${whole(unsure)} with a confidence under ${UNSURE}` : "";
     return element(
       "div",
       { class: "members" },
-      element("p", { class: "muted" }, counted(indices.length, "member") + doubt),
+      element("p", { class: "muted" }, counted(indices.length, "member") + doubt, order),
       list,
       first.length < indices.length && revealer(`Show ${offer} ${whole(indices.length)}`, list, showRest),
     );
