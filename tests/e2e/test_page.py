@@ -121,7 +121,7 @@ def test_the_example_runs_and_runs_again_by_keyboard_alone(page: Page, server: S
     expect(page.locator("#summary")).to_contain_text("Found 1 cluster on each axis")
     again = server.job(job_id(page))
     assert again["input_sha256"] == server.job(first)["input_sha256"]
-    assert (again["parameters"]["method"], again["parameters"]["missing"]) == ("msc", "error")
+    assert (again["parameters"]["method"], again["parameters"]["missing"]) == ("msc", "impute")
 
 
 def test_the_form_offers_every_method_and_option(page: Page, server: Server):
@@ -304,6 +304,23 @@ def test_a_key_is_asked_for_and_then_used_everywhere(page: Page, guarded_server:
 
     press(page, "Forget key")
     expect(page.get_by_role("dialog")).to_be_visible()
+
+
+@pytest.mark.usefixtures("without_plots")
+def test_a_result_of_the_first_release_is_shown(page: Page, server: Server):
+    def strip(node):
+        later = {"method_used", "levels", "confidence", "ordered", "loadings", "log10_p"}
+        later |= {"stability", "summary", "profile", "focus"}
+        return {name: value for name, value in node.items() if name not in later}
+
+    old = json.loads(json.dumps(server.result(job := server.submit(EXAMPLE))), object_hook=strip)
+    del old["notes"]
+    page.route("**/result", lambda route: route.fulfill(json=old))
+    page.goto(f"{server.url}/#job={job}")
+
+    page.get_by_label("Clusters of axis 0").get_by_role("button", name="Cluster 1").click()
+    expect(page.get_by_label("Members").first.get_by_role("listitem")).to_have_count(6)
+    expect(page.locator("#triclusters tbody tr")).to_have_count(2)
 
 
 def test_every_address_stays_under_the_pages_own_prefix(page: Page, server: Server):

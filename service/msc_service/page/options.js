@@ -58,10 +58,9 @@ function option(prefix, { name, description, choices, default: usual }, value) {
 const asText = (value) =>
   Array.isArray(value) ? value.map((item) => item ?? "auto").join(",") : String(value);
 
-/** A job's options, less a `missing` that only its method set: another may treat them otherwise. */
+/** A job's options, less `missing=error`, which is seldom chosen and would make `auto` refuse. */
 export function optionsOf({ parameters, read_options }) {
-  const implied = parameters.method === "auto" ? "impute" : "error";
-  return { ...parameters, ...read_options, missing: parameters.missing === implied ? null : parameters.missing };
+  return { ...parameters, ...read_options, missing: parameters.missing === "error" ? null : parameters.missing };
 }
 
 /** Bring the options that `message` names to the front of `place`. Says whether there were any. */
@@ -76,6 +75,7 @@ export function suggestOptions(place, message) {
 /** What sets a job apart from the defaults, such as "Method msc, rounds 2". */
 export function describeParameters(job, fields, used = null) {
   const options = optionsOf(job);
+  if (options.method === "auto") delete options.missing;
   const chosen = fields
     .filter(({ name }) => name !== "method" && options[name] != null)
     .filter(({ name, default: usual }) => asText(options[name]) !== usual)

@@ -1,7 +1,7 @@
 // Numbers and results in plain words.
 
 const PALETTE_SIZE = 7;
-const NAME_WIDTH = 40;
+const NAME_WIDTH = 30;
 
 export const whole = (number) => number.toLocaleString("en");
 export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
@@ -59,6 +59,8 @@ export function sliceName({ slice_names: names }, index) {
   const shared = [index - 1, index + 1].some((near) => names[near]?.startsWith(date));
   return date && !shared ? date : shortened(names[index]);
 }
+
+export const fullName = (mode, index) => mode.slice_names?.[index] ?? String(index);
 
 export function byteSize(bytes) {
   const units = ["bytes", "kB", "MB", "GB", "TB"];

@@ -1,7 +1,7 @@
 // A cluster's profiles, and the strip of an axis's labels, drawn from the result's own numbers.
 
 import { drawn, element, sized } from "../dom.js";
-import { axisTitle, colourOf, figures, shortened, sliceName } from "../words.js";
+import { axisTitle, colourOf, figures, fullName, shortened, sliceName } from "../words.js";
 
 const BARS = 6;
 const STRIP_COLUMNS = 400;
@@ -48,7 +48,7 @@ function bars({ top, differs_in, n_apart }, along) {
     return element(
       "tr",
       {},
-      element("th", { scope: "row", class: "clipped", title: name }, name),
+      element("th", { scope: "row", class: "clipped", title: fullName(along, index) }, name),
       element("td", { class: "track", title: `Effect size ${size.toFixed(2)}` }, bar, zero),
       element("td", { class: "number own" }, own),
       element("td", { class: "number muted" }, rest),

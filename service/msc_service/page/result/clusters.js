@@ -2,7 +2,7 @@
 
 import { labelStrip, profileChart } from "./charts.js";
 import { element, fill, revealer } from "../dom.js";
-import { axisTitle, capitalised, colourOf, counted, sliceName, whole } from "../words.js";
+import { axisTitle, capitalised, colourOf, counted, fullName, sliceName, whole } from "../words.js";
 
 const FIRST_MEMBERS = 12;
 const MOST_MEMBERS = 2000;
@@ -121,11 +121,11 @@ export class AxisView {
   #members({ indices }, found) {
     const { confidence } = this.grouping;
     const chip = (index) => {
-      const name = sliceName(this.mode, index);
+      const name = fullName(this.mode, index);
       const sure = confidence?.[index];
       const kinds = ["clipped", sure < UNSURE && "unsure", index === found && "found"].filter(Boolean);
       const title = sure === undefined ? name : `${name}: confidence ${sure.toFixed(2)}`;
-      return element("li", { class: kinds.join(" "), title }, name);
+      return element("li", { class: kinds.join(" "), title }, sliceName(this.mode, index));
     };
     const isLong = indices.length > 3 * FIRST_MEMBERS;
     const surest = isLong && confidence ? indices.toSorted((one, other) => confidence[other] - confidence[one]) : indices;
