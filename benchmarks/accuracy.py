@@ -1,26 +1,20 @@
-"""Accuracy and time of each method, beside decompositions that are told the number of clusters.
+"""Accuracy of each method on synthetic tensors, beside decompositions told the answer's size.
 
 python -m benchmarks.accuracy [FIRST_SEED]
 """
 
 import sys
-import time
 import warnings
 from functools import partial
 
 import numpy as np
 from sklearn.cluster import KMeans
-from sklearn.datasets import load_digits
-from sklearn.metrics import adjusted_rand_score
-from tensorly.datasets import load_covid19_serology
 from tensorly.decomposition import parafac, tucker
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cases import BLOCKS, GROUPS, NOISE
-from benchmarks.report import best_seconds, heading, row
+from benchmarks.report import heading, row
 from msc_dbscan import cluster, warm_up
-from msc_dbscan.datasets import make_groups, make_planted
-from tests.support.public_data import public_folder
 from tests.support.scoring import mean_ari
 
 SEEDS = 20
@@ -64,16 +58,13 @@ def told(planted):
 
 
 def compare(title, cases, runners, first_seed):
-    heading(f"{title}: mean ARI (milliseconds), {SEEDS} seeds", "case", *runners)
+    heading(f"{title}: mean ARI, {SEEDS} seeds", "case", *runners)
     for name, case in cases.items():
         truths = [case(first_seed + seed) for seed in range(SEEDS)]
         cells = []
         for run in runners.values():
-            began = time.perf_counter()
             found = [run(planted.tensor, *told(planted)) for planted in truths]
-            milliseconds = (time.perf_counter() - began) * 1000 / SEEDS
-            score = np.mean(list(map(grouped_ari, truths, found)))
-            cells.append(f"{score:.2f} ({milliseconds:.0f})")
+            cells.append(f"{np.mean(list(map(grouped_ari, truths, found))):.2f}")
         row(name, *cells)
 
 
@@ -84,7 +75,7 @@ def grouped_ari(planted, found):
 
 
 def false_alarms(first_seed):
-    methods = ("msc-dbscan", "refined", "partition")
+    methods = ("msc-dbscan", "refined", "partition", "auto")
     heading(f"Noise tensors with a false alarm, of {NOISE_SEEDS}", "noise", *methods)
     for name, draw in NOISE.items():
         alarms = dict.fromkeys(methods, 0)
@@ -92,51 +83,20 @@ def false_alarms(first_seed):
             tensor = draw(np.random.default_rng(seed))
             for method in methods:
                 result = cluster(tensor, method=method)
-                grouped = method == "partition" and any(mode.clusters for mode in result.modes)
+                grouped = method != "msc-dbscan" and any(mode.clusters for mode in result.modes)
                 missed = any(warning.code == "unexplained_signal" for warning in result.warnings)
                 alarms[method] += bool(result.triclusters) or grouped or missed
         row(name, *alarms.values())
-
-
-def real_data():
-    digits, serology = load_digits(), load_covid19_serology()
-    sets = {
-        "digits": (digits.images, digits.target),
-        "serology": (serology.tensor, serology.ticks[0]),
-    }
-    if (path := public_folder() / "school.npz").exists():
-        sets["school"] = np.load(path)["contacts"], np.load(path)["classes"]
-    else:
-        print(f"\nSkipping {path.name}: set MSC_TEST_DATA to its folder.")
-    runners = contenders("msc-dbscan", "partition")
-    heading("Real data: ARI of axis 0 against its labels", "data", *runners)
-    for name, (tensor, labels) in sets.items():
-        count = len(np.unique(labels))
-        found = [run(tensor, [count, 1, 1], [count] * 3)[0] for run in runners.values()]
-        row(name, *(f"{adjusted_rand_score(labels, each):.3f}" for each in found))
-
-
-def times_at_200():
-    runners = {f"`{name}`": partial(ours, name) for name in ("refined", "partition")}
-    runners["Tucker + k-means"] = RIVALS["Tucker + k-means"]
-    heading("Seconds at 200³", "tensor", *runners)
-    shape = (200, 200, 200)
-    for name, planted in (
-        ("two blocks", make_planted(shape, sizes=(40, 40), strength=320)),
-        ("4 x 3 x 2 groups", make_groups(shape, contrast=0.5)),
-    ):
-        calls = [partial(run, planted.tensor, *told(planted)) for run in runners.values()]
-        row(name, *(f"{best_seconds(call):.2f}" for call in calls))
 
 
 def main():
     first_seed = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
     warnings.filterwarnings("ignore", module="tensorly|sklearn")
     warm_up()
-    times_at_200()
-    real_data()
-    compare("A few blocks in noise", BLOCKS, contenders("msc-dbscan", "refined"), first_seed)
-    compare("Every slice in a group", GROUPS, contenders("partition"), first_seed)
+    compare(
+        "A few blocks in noise", BLOCKS, contenders("msc-dbscan", "refined", "auto"), first_seed
+    )
+    compare("Every slice in a group", GROUPS, contenders("partition", "auto"), first_seed)
     false_alarms(first_seed)
 
 

@@ -109,5 +109,17 @@ NOISE = {
     "Cauchy": lambda rng: rng.standard_cauchy(CUBE),
     "Poisson(0.5)": lambda rng: rng.poisson(0.5, CUBE),
     "binary, 2%": lambda rng: rng.random(CUBE) < 0.02,
+    "binary, 0.1% of 180 x 220 x 40": lambda rng: rng.random((180, 220, 40)) < 0.001,
+    "log-normal": lambda rng: rng.lognormal(0, 1.5, CUBE),
     "slices of unequal noise": lambda rng: noisier_in_some_slices(CUBE, rng),
 }
+
+
+def in_mixed_units(seed=0):
+    """Three groups that differ in six features of small units, beside two of large ones."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(60) % 3
+    tensor = rng.standard_normal((60, 8, 12))
+    tensor[:, :6] += 1.5 * rng.standard_normal((3, 6, 12))[labels]
+    units = np.array([0.03, 0.5, 1, 1, 4, 10, 2000, 50_000])[:, None]
+    return (tensor + 5) * units, labels

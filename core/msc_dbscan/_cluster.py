@@ -161,9 +161,13 @@ def _our_method(name: str) -> Callable[[Prepared], Outcome]:
         from msc_dbscan._refined.method import run_refined
 
         return run_refined
-    from msc_dbscan._partition.method import run_partition
+    if name == "partition":
+        from msc_dbscan._partition.method import run_partition
 
-    return run_partition
+        return run_partition
+    from msc_dbscan._auto import run_auto
+
+    return run_auto
 
 
 def _run_published(

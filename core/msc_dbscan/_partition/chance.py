@@ -10,14 +10,17 @@ import numpy as np
 
 from msc_dbscan._engine.algebra import squared_distances
 from msc_dbscan._engine.tensor import Floats, Indices
-from msc_dbscan._partition.components import energies
+from msc_dbscan._partition.components import energies, unit_rows
 from msc_dbscan._partition.cuts import centres_of
 from msc_dbscan._partition.unfoldings import Unfolding
+from msc_dbscan._partition.views import SMOOTH
 
 # In deviations of a test's statistic under chance.
 _BEYOND_CHANCE = 4.0
 # Twice that of normal noise.
 _HEAVY_KURTOSIS = 6.0
+# Baselines, a season and a trend or two.
+_BACKGROUND_RANK = 4
 _DIMENSIONS = (1, 2, 3, 5, 8)
 _TESTED_SLICES = 300
 _CLOUDS = 16
@@ -33,6 +36,16 @@ def related_forms(unfolding: Unfolding, slices: Indices) -> Iterator[Any]:
 
 def share_structure(unfolding: Unfolding, slices: Indices) -> bool:
     return next(related_forms(unfolding, slices), None) is not None
+
+
+def has_rich_structure(unfolding: Unfolding) -> bool:
+    """Whether slices crowd even beyond the few smooth terms that a background is made of."""
+    matrix, beyond = unfolding.matrix, unfolding.components[:, _BACKGROUND_RANK:20]
+    if min(matrix.shape) < 2 * _BACKGROUND_RANK:
+        return False
+    # The slices of a series lie on a curve, even in noise, and a curve is crowded.
+    is_series = np.vdot(matrix[1:], matrix[:-1]) > SMOOTH * np.vdot(matrix, matrix)
+    return not is_series and _are_related(_some_of(matrix)) and are_crowded(unit_rows(beyond))
 
 
 def with_noise_as_one(unfolding: Unfolding, slices: Indices, labels: Indices) -> Indices:

@@ -49,12 +49,15 @@ class Denoised:
         return replace(self, points=self.points[slices], loudness=self.loudness[slices])
 
 
-def denoise(tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int) -> list[Denoised]:
+def denoise(
+    tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int, *, weigh: bool
+) -> list[Denoised]:
     """Project each slice on the other axes' leading directions, as a Tucker model does.
 
     That sheds most of the noise, but loses whatever is not of low rank there, so whole slices are
     kept where they tell more. Signal can grow in spare directions, and so can noise: what comes of
-    them must exceed what a fit to noise alone reaches. The last passes have none.
+    them must exceed what a fit to noise alone reaches. The last passes have none. With `weigh`,
+    loud slices count for less in the other axes' coordinates.
     """
     slices = [each.slices for each in unfoldings]
     found = whole = [of_whole_slices(each, np.ones(len(each.slices))) for each in unfoldings]
@@ -64,7 +67,8 @@ def denoise(tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int) -> lis
         spare = _SPARE_DIRECTIONS if 2 * sweep < passes else 0
         counts = [min(each.rank, _MOST_DIRECTIONS) + spare for each in found]
         leading = [each[:, :count] for each, count in zip(directions, counts, strict=True)]
-        found = _project(tensor, slices, leading, [each.loudness for each in found])
+        loudness = [each.loudness if weigh else np.ones_like(each.loudness) for each in found]
+        found = _project(tensor, slices, leading, loudness)
         if sweep < 2:
             # By then the slices' loudness has settled.
             whole = list(map(of_whole_slices, unfoldings, [each.loudness for each in found]))

@@ -62,7 +62,7 @@ def run_partition(prepared: Prepared) -> Outcome:
     clipped = clipped_and_completed(scaled.values, scaled.largest, scaled.census.missing)
     passes = _MANY_PASSES if small or tensor.is_sparse else _FEW_PASSES
     progress.begin("denoising", 0.35, passes=passes)
-    denoised = denoise(clipped, matrices, passes)
+    denoised = denoise(clipped, matrices, passes, weigh=prepared.auto_standardize)
 
     def group(axis: int) -> Grouping:
         # Of a large tensor, only the denoised coordinates have seen every cell.
@@ -88,7 +88,7 @@ def _group(
     if count == 1 or not components.any():
         together = [np.zeros(len(components), np.intp)] if count and len(components) else []
         return Grouping(components, together, structured=count == 1)
-    drawn = _drawn(components)
+    drawn = drawn_from(matrix)
 
     exact = exact_groups(denoised.of(drawn))
     if exact is not None and (not has_heavy_tails(matrix) or share_structure(matrix, drawn)):
@@ -124,9 +124,9 @@ def _group(
     )
 
 
-def _drawn(components: Floats) -> Indices:
+def drawn_from(matrix: Unfolding) -> Indices:
     """The slices to group, in an order that the data sets, so that their own cannot matter."""
-    order = np.argsort(energies(components), kind="stable")
+    order = np.argsort(energies(matrix.components), kind="stable")
     count = min(len(order), _MOST_SLICES)
     return order[(2 * np.arange(count) + 1) * len(order) // (2 * count)]
 

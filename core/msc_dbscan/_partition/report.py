@@ -49,7 +49,7 @@ def report(
         message = 'No axis has groups. If only a few slices may differ, try method="refined".'
         warnings.insert(0, ResultWarning(code="no_signal", message=message))
     notes = [*prepared.notes, *_notes(prepared, modes, groupings, counts)]
-    return Outcome(modes, embeddings, _triclusters(prepared, modes), warnings, notes, "partition")
+    return Outcome(modes, embeddings, _triclusters(prepared, modes), warnings, notes)
 
 
 def _mode(

@@ -11,7 +11,7 @@ from msc_dbscan._partition.components import energies, principal_components, uni
 from msc_dbscan._partition.unfoldings import Unfolding
 
 # Neighbouring cells that correlate this much lie along time, a wavelength or the like.
-_SMOOTH = 0.3
+SMOOTH = 0.3
 _SHORTEST_SERIES = 8
 
 
@@ -80,7 +80,7 @@ def smooth_side(unfolding: Unfolding) -> int | None:
             series = series - series.mean(axis=2, keepdims=True)
             lagged = np.einsum("ijk,ijk->", series[..., 1:], series[..., :-1])
             correlations[side] = lagged / max(np.einsum("ijk,ijk->", series, series), 1e-300)
-    return int(np.argmax(correlations)) if max(correlations) > _SMOOTH else None
+    return int(np.argmax(correlations)) if max(correlations) > SMOOTH else None
 
 
 def _shiftless_views(unfolding: Unfolding, side: int) -> Iterator[Floats]:

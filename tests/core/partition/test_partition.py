@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
 from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
-from benchmarks.cases import GROUPS
+from benchmarks.cases import GROUPS, NOISE, in_mixed_units
 from msc_dbscan import cluster
 from msc_dbscan.datasets import make_groups
 from tests.support.public_data import public_file
@@ -102,3 +103,86 @@ def test_groups_that_differ_in_one_cell_are_found(shape):
     labels = cluster(tensor, method="partition").modes[0].labels
 
     assert adjusted_rand_score(np.arange(200) < 100, labels) == 1
+
+
+def digits(count=300):
+    data = load_digits()
+    return data.images[:count], data.target[:count]
+
+
+def partition(tensor, **options):
+    return cluster(tensor, method="partition", **options)
+
+
+def test_levels_run_from_coarse_to_fine_and_hold_the_labels():
+    mode = partition(digits()[0]).modes[0]
+
+    numbers = [level.n_clusters for level in mode.levels]
+    assert len(numbers) == 4
+    assert numbers == sorted(set(numbers))
+    assert numbers == [level.labels.max() + 1 for level in mode.levels]
+    assert sum(np.array_equal(level.labels, mode.labels) for level in mode.levels) == 1
+
+
+def test_neither_the_order_nor_a_unit_changes_the_groups():
+    images, _ = digits()
+    order = np.random.default_rng(0).permutation(len(images))
+    rescaled = images.copy()
+    rescaled[:, 3] = rescaled[:, 3] * 1800 + 32
+
+    labels = partition(images).modes[0].labels
+
+    assert adjusted_rand_score(labels[order], partition(images[order]).modes[0].labels) >= 0.95
+    assert adjusted_rand_score(labels, partition(rescaled).modes[0].labels) >= 0.95
+
+
+def test_features_in_mixed_units_count_alike_unless_that_is_turned_off():
+    tensor, groups = in_mixed_units()
+
+    automatic, raw = partition(tensor), partition(tensor, standardize="none", transform="none")
+
+    assert adjusted_rand_score(groups, automatic.modes[0].labels) == 1
+    assert any("axis 1" in note and "standardize=none" in note for note in automatic.notes)
+    assert adjusted_rand_score(groups, raw.modes[0].labels) < 0.1
+    assert not raw.notes
+
+
+def test_series_match_wherever_their_events_fall():
+    rng = np.random.default_rng(0)
+    groups = np.arange(90) % 3
+    phases = np.array([0.3, 0.5, 0.8])[groups, None, None] * np.arange(64)
+    tensor = np.sin(phases + rng.uniform(0, 7, (90, 3, 1))) + 0.2 * rng.standard_normal((90, 3, 64))
+
+    result = partition(tensor)
+
+    assert adjusted_rand_score(groups, result.modes[0].labels) == 1
+    assert any("shifts along axis 2" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("noise", NOISE)
+def test_noise_has_no_groups(noise):
+    result = partition(NOISE[noise](np.random.default_rng(0)))
+
+    assert counts(result) == [0, 0, 0]
+    assert "no_signal" in warning_codes(result)
+
+
+def test_communities_of_a_large_sparse_tensor_are_found():
+    rng = np.random.default_rng(0)
+    i, j, k = (rng.integers(length, size=20_000) for length in (400, 400, 40))
+    j = np.where(rng.random(len(j)) < 0.7, j // 4 * 4 + i % 4, j)
+
+    result = partition(coo_array((np.ones(len(i)), (i, j, k)), shape=(400, 400, 40)))
+
+    assert counts(result) == [4, 4, 0]
+    assert adjusted_rand_score(np.arange(400) % 4, result.modes[0].labels) > 0.98
+
+
+def test_the_noise_beside_a_group_is_not_cut_up():
+    rng = np.random.default_rng(0)
+    tensor = rng.random((200, 100, 20)) < 0.005
+    tensor[:30, :25, :8] = rng.random((30, 25, 8)) < 0.5
+
+    labels = partition(tensor).modes[0].labels
+
+    assert adjusted_rand_score(np.arange(200) < 30, labels) == 1
