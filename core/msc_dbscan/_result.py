@@ -103,9 +103,9 @@ class Cluster(_Record):
     """From 0 (as by chance) to 1: how well the cluster comes back under resampling."""
     summary: str | None = None
     """What sets the cluster apart, in a line."""
-    profile: list[Profile] = Field(default_factory=list)
+    profile: list[Profile] = Field(default_factory=list, repr=False)
     """Along each of the other two axes, the more telling first."""
-    focus: Profile | None = None
+    focus: Profile | None = Field(default=None, repr=False)
     """Along the second of those, within the slice that sets the cluster apart most. It is given
     where a mean over all slices would hide that one, as when their units differ."""
 
@@ -139,7 +139,7 @@ class Level(_Record):
     n_clusters: int
     labels: IntVector
     """For each slice, its group from 0, or -1 for none."""
-    clusters: list[Cluster] | None = None
+    clusters: list[Cluster] | None = Field(default=None, repr=False)
     """Null at the mode's own level, which has the mode's `clusters` and `confidence`."""
     confidence: FloatVector | None = None
 

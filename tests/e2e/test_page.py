@@ -172,9 +172,9 @@ def test_a_job_that_failed_on_missing_cells_is_mended_in_one_click(page: Page, s
 
 @pytest.mark.usefixtures("without_plots")
 def test_a_failure_brings_up_the_option_that_settles_it(page: Page, server: Server):
-    np.savez(file := io.BytesIO(), wanted=EXAMPLE, other=np.zeros((2, 2, 2)))
+    np.savez(file := io.BytesIO(), flat=EXAMPLE.ravel())
     page.goto(f"{server.url}/#job={server.submit(file.getvalue(), method='refined')}")
-    page.locator(".suggested").get_by_label("variable").fill("wanted")
+    page.locator(".suggested").get_by_label("fold").fill("30,30,30,C")
     page.keyboard.press("Enter")
     expect(page.locator("#summary")).to_contain_text(TWO_BLOCKS)
     expect(page.locator("#job-facts")).to_contain_text("Method refined")

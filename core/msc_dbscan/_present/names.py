@@ -13,6 +13,7 @@ from msc_dbscan._present.sentences import describe
 if TYPE_CHECKING:
     from msc_dbscan._result import Cluster, Mode, Profile, Result
 
+_NAMES_READ = 1000
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d)?([T ][\d:.]+.*)?|\d\d:\d\d(:\d\d)?")
 _NUMBERED = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(\D*)")
 # Counting numbers are as often identifiers as steps along a scale: the axis's name may tell.
@@ -40,7 +41,7 @@ def _name_axis(mode: Mode, name: str | None, slice_names: Sequence[str] | None) 
             "given. Give one name for each slice."
         )
     texts = mode.slice_names if slice_names is None else [str(item) for item in slice_names]
-    by_names = _is_scale(name, texts)
+    by_names = _is_scale(name, texts and texts[:_NAMES_READ])
     ordered = mode.ordered if by_names is None else by_names
     return mode.model_copy(update={"name": name, "slice_names": texts, "ordered": ordered})
 

@@ -122,7 +122,7 @@ function showFailure({ error }, runAgain) {
     box.append(element("button", { type: "button", click: impute }, "Impute them and run again"));
   }
   byId("job-error").replaceChildren(box);
-  byId("again-details").open = !box.querySelector("button") && suggestOptions(byId("again-options"), error.detail);
+  byId("again-details").open = suggestOptions(byId("again-options"), error.detail) && !box.querySelector("button");
 }
 
 /** Show the form that reuses the job's upload. Returns a function that sends it, with changes. */
