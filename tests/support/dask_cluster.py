@@ -34,11 +34,8 @@ class CountedArray:
         for span, side, length in zip(spans, self.chunks, self.shape, strict=True):
             start, stop, _ = span.indices(length)
             size *= min(-(-stop // side) * side, length) - start // side * side
-        # A mapping for each slice: the pages that one touches count as the worker's memory.
-        rows = range(*spans[0].indices(self.shape[0]))
-        values = np.stack(
-            [np.array(np.load(self.path, mmap_mode="r")[row][spans[1:]]) for row in rows]
-        )
+        # A copy, so that the mapping's pages do not count as the worker's memory for long.
+        values = np.array(np.load(self.path, mmap_mode="r")[spans])
         with self._log.open("a") as log:
             log.write(f"{size}\n")
         return values

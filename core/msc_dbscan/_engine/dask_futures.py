@@ -1,10 +1,13 @@
-"""Waiting for Dask tasks without ever waiting for good."""
+"""Sending work to Dask, and waiting for it without ever waiting for good."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
+
+import cloudpickle
 
 from msc_dbscan._engine.eigenpairs import NotFiniteError
 from msc_dbscan._engine.progress import Progress
@@ -13,6 +16,7 @@ from msc_dbscan._errors import ComputeError, MSCError
 _POLL_SECONDS = 0.25
 # Long enough for a supervisor to restart a worker that died.
 PATIENCE_SECONDS = 30.0
+_PIECE_BYTES = 4 << 20
 
 
 def results_in_order(
@@ -24,19 +28,18 @@ def results_in_order(
     """
     pending: deque[Any] = deque()
     ready: list[Any] = []
-    unfinished = len(tasks)
-
-    def report() -> None:
-        nonlocal unfinished
-        if failed := next((future for future in pending if future.status == "error"), None):
-            raise _explained(failed.exception())
-        before, unfinished = unfinished, sum(not future.done() for future in pending)
-        progress.advance((before - unfinished) / len(tasks))
-
+    finished: SimpleQueue[Any] = SimpleQueue()
     try:
         pending.extend(client.compute(list(tasks)))
+        for future in pending:
+            future.add_done_callback(finished.put)
+        uncounted = len(tasks)
         while pending:
-            _wait(client, pending[0], report)
+            if not pending[0].done() or not finished.empty():
+                done = _wait(client, finished, pending[0], progress)
+                uncounted -= done
+                progress.advance(done / len(tasks))
+                continue
             ready = [pending.popleft()]
             while pending and len(ready) < 16 and pending[0].status == "finished":
                 ready.append(pending.popleft())
@@ -45,10 +48,27 @@ def results_in_order(
             except Exception as error:
                 raise _explained(error) from error
             _release(ready)
-            report()
             yield from results
+        progress.advance(uncounted / max(len(tasks), 1))
     finally:
         _release((*ready, *pending))
+
+
+def shipped(client: Any, value: Any) -> Any:
+    """A future of `value`, sent apart from any graph, which Dask wants small.
+
+    Unlike scattered data, it stays with the scheduler, and so outlives any worker.
+    """
+    data = memoryview(cloudpickle.dumps(value))
+    pieces = [
+        client.submit(bytes, bytes(data[start : start + _PIECE_BYTES]), pure=False)
+        for start in range(0, len(data), _PIECE_BYTES)
+    ]
+    return client.submit(_unpickled, pieces, pure=False)
+
+
+def _unpickled(pieces: list[bytes]) -> Any:
+    return cloudpickle.loads(b"".join(pieces))
 
 
 def _release(futures: Iterable[Any]) -> None:
@@ -58,15 +78,18 @@ def _release(futures: Iterable[Any]) -> None:
             future.release()
 
 
-def _wait(client: Any, future: Any, report: Callable[[], None]) -> None:
+def _wait(client: Any, finished: SimpleQueue[Any], first: Any, progress: Progress) -> int:
+    """Until any task has finished, which counts 1, or `first` has been computed once more."""
     last_worker_seen = monotonic()
-    while not future.done():
-        with suppress(Exception):
-            # A failure is raised again when the result is gathered.
-            future.exception(timeout=_POLL_SECONDS)
-        report()
-        if future.done():
-            return
+    while True:
+        with suppress(Empty):
+            future = finished.get(timeout=_POLL_SECONDS)
+            if future.status == "error":
+                raise _explained(future.exception())
+            return 1
+        progress.advance(0.0)
+        if first.done():
+            return 0
         if worker_memory(client):
             last_worker_seen = monotonic()
         elif monotonic() - last_worker_seen > PATIENCE_SECONDS:
@@ -97,16 +120,24 @@ def _scheduler_lost() -> ComputeError:
 class ReadError(Exception):
     """A worker could not read a block from storage."""
 
+    @classmethod
+    def of(cls, error: OSError) -> "ReadError":
+        """With the cause alone: a driver's error may hold a socket, or credentials."""
+        cause = (error.strerror or type(error).__name__).rstrip(".")
+        if not isinstance(error, FileNotFoundError | PermissionError):
+            return cls(f"{cause}. Workers reach a source with their own network and credentials.")
+        return cls(
+            f"{cause}. Workers read it themselves: mount the data directory or source at the same "
+            "path on each, and let them read it."
+        )
+
 
 def _explained(error: Exception) -> Exception:
     if isinstance(error, MSCError | NotFiniteError):
         return error
     if isinstance(error, ReadError):
-        return ComputeError(
-            f"A Dask worker cannot read the tensor ({error}). Workers read it themselves: mount "
-            "the data directory or source at the same path on each, and give them its credentials.",
-            code="dask_cannot_read",
-        )
+        detail = f"A Dask worker cannot read the tensor: {error}"
+        return ComputeError(detail, code="dask_cannot_read")
     name = type(error).__name__
     if name == "KilledWorker":
         return ComputeError(

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.arrays import as_array, check_layout
-from msc_dbscan._engine.dask_futures import ReadError, results_in_order, worker_memory
+from msc_dbscan._engine.dask_futures import ReadError, results_in_order, shipped, worker_memory
 from msc_dbscan._engine.progress import Progress
 from msc_dbscan._engine.tensor import (
     Answer,
@@ -32,7 +32,7 @@ from msc_dbscan._engine.tensor import (
     within,
 )
 from msc_dbscan._engine.threads import Threads, single_threaded_blas
-from msc_dbscan._engine.tiling import joined_chunks
+from msc_dbscan._engine.tiling import joined_chunks, tiles
 from msc_dbscan._errors import InvalidTensorError
 
 # A running task cannot be interrupted, so each is kept to a fraction of a second.
@@ -47,8 +47,8 @@ _arrays: Any = dask.array
 
 def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progress) -> Tensor:
     """`values` is a Dask array, an array in storage that has `chunks`, or an array in memory."""
+    client = client or _current_client()
     stored = None
-    source: Any
     if isinstance(values, _arrays.Array):
         if np.isnan(values.size):
             raise InvalidTensorError(
@@ -56,21 +56,13 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
             )
         check_layout(values.shape, values.dtype)
         array = values.map_blocks(_plain, meta=np.empty((0, 0, 0), _plain_dtype(values)))
+    elif getattr(values, "chunks", None):
+        check_layout(values.shape, values.dtype)
+        stored = _Stored(values)
+        array = _from_boxes(stored, tuple(values.chunks), lambda box: (stored.__getitem__, box))
     else:
-        if getattr(values, "chunks", None):
-            check_layout(values.shape, values.dtype)
-            source, unit = _Stored(values), tuple(values.chunks)
-            stored = source
-        else:
-            source, unit = as_array(values), (1, 1, 1)
-        array = _arrays.from_array(
-            source,
-            chunks=_task_sides(source.shape, unit),
-            name=_key("read"),
-            fancy=False,
-            meta=np.empty((0, 0, 0), source.dtype),
-        )
-    client = client or _current_client()
+        whole = as_array(values)
+        array = _from_boxes(whole, (1, 1, 1), lambda box: shipped(client, whole[box]))
     if client is None:
         # Without a cluster, reading once into a file beats rechunking for every pass.
         progress.begin("reading", 0.2)
@@ -80,6 +72,17 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
     if _fits_in_memory(array, client):
         array, stored = client.persist(array), None
     return DaskTensor(array, stored, client, threads, progress)
+
+
+def _from_boxes(source: Any, unit: Sequence[int], task_for: Callable[[Spans], Any]) -> Any:
+    """A Dask array like `source`, with a task for each box of whole `unit`s."""
+    name, sides = _key("read"), _task_sides(source.shape, unit)
+    graph = {
+        (name, *(span.start // side for span, side in zip(box, sides, strict=True))): task_for(box)
+        for box in tiles(source.shape, sides)
+    }
+    meta = np.empty((0, 0, 0), source.dtype)
+    return _arrays.Array(graph, name, sides, shape=source.shape, meta=meta)
 
 
 def _fits_in_memory(array: Any, client: Any) -> bool:
@@ -119,13 +122,14 @@ class _Stored:
 
     def __init__(self, source: Any) -> None:
         self._source = source
-        self.shape, self.dtype, self.ndim = tuple(source.shape), np.dtype(source.dtype), 3
+        self.shape, self.dtype = tuple(source.shape), np.dtype(source.dtype)
 
     def __getitem__(self, spans: Spans) -> NDArray[Any]:
         try:
             return np.asarray(self._source[spans])
         except OSError as error:
-            raise ReadError(error.strerror or type(error).__name__) from error
+            failure = ReadError.of(error)
+        raise failure
 
 
 @dataclass(frozen=True)
@@ -197,11 +201,8 @@ class DaskTensor(Tensor):
     ) -> Iterator[tuple[Spans, Answer]]:
         chunks = _chunks(self._spanning(whole))
         sample = None if self._sample else np.empty(len(sample_coordinates(self.shape)[0]))
-        visit = _dask.delayed(
-            _Visit(function, arguments, self._decode, None if sample is None else self.shape),
-            name=_key("pass"),
-            traverse=False,
-        )
+        sampled_shape = None if sample is None else self.shape
+        visit = shipped(self._client, _Visit(function, arguments, self._decode, sampled_shape))
         run = _dask.delayed(_visit, name="msc-visit")
         tasks = [run(chunk, spans, visit) for spans, chunk in chunks]
         # Closed at once if the caller stops, whoever may still hold the traceback.
@@ -216,7 +217,7 @@ class DaskTensor(Tensor):
     def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "DaskTensor":
         codes = self._array.map_blocks(
             _encode_chunk,
-            visit=_Visit(encode, (), self._decode, None),
+            visit=shipped(self._client, _Visit(encode, (), self._decode, None)),
             name=_key("codes"),
             meta=np.empty((0, 0, 0), dtype),
         )

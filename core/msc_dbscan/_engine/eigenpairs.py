@@ -97,7 +97,7 @@ def _lapack_pair(matrix: Floats) -> tuple[float, Floats]:
 def _gather(slices: NDArray[Any], out: NDArray[Any]) -> None:
     """Copy the slices into the corner of `out`."""
     count, rows, columns = slices.shape
-    if count > 1 and abs(slices.strides[0]) < abs(slices.strides[2]):
+    if count > 1 and abs(slices.strides[0]) < min(map(abs, slices.strides[1:])):
         _gather_interleaved(np.require(slices, out.dtype, "A"), out)
     else:
         np.copyto(out[:, :rows, :columns], slices, casting="unsafe")
@@ -113,7 +113,7 @@ def _gather_interleaved(slices: NDArray[Any], out: NDArray[Any]) -> None:
             # The lines lie too far apart for the processor to see the next ones coming.
             for column in range(start + 32, start + 40):
                 first = origin + row * row_step + column * column_step
-                for offset in range(0, count * slice_step + LINE_BYTES - 1, LINE_BYTES):
+                for offset in range(0, min(count * slice_step, 256) + LINE_BYTES - 1, LINE_BYTES):
                     prefetch(first + offset)
             for index in range(count):
                 # A fixed count unrolls, and unsigned indices need no check for wrapping around.
