@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.memory import write_planted
+from benchmarks.memory import METHODS, write_planted
 from benchmarks.report import heading, row
 from msc_dbscan import cluster, warm_up
 from msc_dbscan.distributed import connect
@@ -27,57 +27,41 @@ def peak_resident_bytes():
 def timed(tensor, **options):
     began = time.perf_counter()
     result = cluster(tensor, **options)
-    return result, f"{time.perf_counter() - began:.1f}"
+    return result, time.perf_counter() - began
 
 
-def on_dask(path, workers, chunks, method, expected):
+def compare(path, method, chunks, client):
+    expected, local = timed(np.load(path, mmap_mode="r"), method=method, threads=2)
     array = CountedArray(path, chunks)
-    read_by_stage = {}
-
-    def note(_fraction, stage):
-        if stage not in read_by_stage:
-            read_by_stage[stage] = array.bytes_read() / path.stat().st_size
-
-    options = {"memory_limit": MEMORY_LIMIT, "preload": ["msc_dbscan.distributed"]}
-    with (
-        loopback_cluster(workers, **options) as running,
-        connect(running.scheduler_address) as client,
-    ):
-        client.wait_for_workers(workers)
-        result, seconds = timed(array, method=method, client=client, progress=note)
-        peak = max(client.run(peak_resident_bytes).values())
-    same = all(
-        np.array_equal(a.labels, b.labels)
-        for a, b in zip(result.modes, expected.modes, strict=True)
+    result, seconds = timed(array, method=method, client=client)
+    modes = zip(result.modes, expected.modes, strict=True)
+    row(
+        *(method, " x ".join(map(str, chunks)), f"{local:.3g}", f"{seconds:.3g}"),
+        *(f"{seconds / local:.1f}", f"{array.bytes_read() / path.stat().st_size:.2f}"),
+        max(client.run(peak_resident_bytes).values()) >> 20,
+        all(np.array_equal(ours.labels, theirs.labels) for ours, theirs in modes),
     )
-    by_modes = f"{read_by_stage['clusters']:.2f}" if method == "msc-dbscan" else ""
-    engine = f"{workers} worker{'s' * (workers > 1)}, chunks {' x '.join(map(str, chunks))}"
-    row(method, engine, seconds, by_modes, f"{read_by_stage['done']:.2f}", peak >> 20, same)
 
 
 def main():
     side = int(sys.argv[1]) if len(sys.argv) > 1 else 800
-    slices, cubes = (1, side, side), (side // 6,) * 3
+    cases = [(method, (1, side, side)) for method in METHODS] + [(METHODS[0], (side // 6,) * 3)]
     warm_up()
     with tempfile.TemporaryDirectory() as folder:
         write_planted(path := Path(folder) / "x.npy", (side,) * 3)
         heading(
             f"{side}³ float32, {path.stat().st_size / MEMORY_LIMIT:.1f} times a worker's limit",
-            *("method", "engine", "seconds", "reads by the modes", "reads in all"),
-            *("worker's peak MiB", "same labels"),
+            *("method", "chunks", "two threads (s)", "two workers (s)", "ratio (target 2)"),
+            *("reads (target 8)", "worker's peak MiB", "same labels"),
         )
-        for method, thread_counts, clusters in (
-            ("msc-dbscan", (1, 2), [(1, slices), (2, slices), (2, cubes)]),
-            ("partition", (2,), [(2, slices)]),
-            ("refined", (2,), [(2, slices)]),
-        ):
-            for threads in thread_counts:
-                expected, seconds = timed(
-                    np.load(path, mmap_mode="r"), method=method, threads=threads
-                )
-                row(method, f"{threads} local thread{'s' * (threads > 1)}", seconds, *[""] * 4)
-            for workers, chunks in clusters:
-                on_dask(path, workers, chunks, method, expected)
+        options = {"memory_limit": MEMORY_LIMIT, "preload": ["msc_dbscan.distributed"]}
+        for method, chunks in cases:
+            with (
+                loopback_cluster(2, **options) as running,
+                connect(running.scheduler_address) as client,
+            ):
+                client.wait_for_workers(2)
+                compare(path, method, chunks, client)
 
 
 if __name__ == "__main__":

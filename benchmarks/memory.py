@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.report import heading, row, shape_text
 
-METHODS = ("msc-dbscan", "refined", "partition")
+METHODS = ("msc-dbscan", "refined", "partition", "auto")
 
 
 def write_planted(path, shape):

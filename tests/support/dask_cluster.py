@@ -1,5 +1,6 @@
 """A Dask cluster on loopback, and an array in storage that counts the bytes read from it."""
 
+import errno
 import logging
 
 import numpy as np
@@ -42,3 +43,10 @@ class CountedArray:
 
     def bytes_read(self):
         return sum(map(int, self._log.read_text().split()))
+
+
+class UnavailableArray(CountedArray):
+    """Fails as the reader of a remote source does."""
+
+    def __getitem__(self, spans):
+        raise OSError(errno.EIO, "The source 'x.npy' answered 503.")

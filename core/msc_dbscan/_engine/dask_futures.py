@@ -20,11 +20,12 @@ _PIECE_BYTES = 4 << 20
 
 
 def results_in_order(
-    client: Any, tasks: Sequence[Any], progress: Progress
+    client: Any, tasks: Sequence[Any], progress: Progress, *inputs: Any
 ) -> Generator[Any, None, None]:
     """Submit all the tasks as one graph, so that they share their reads, and yield each result.
 
-    They count as one pass, as they finish, which is in an order of Dask's choosing.
+    They count as one pass, as they finish, which is in an order of Dask's choosing. The futures
+    `inputs` are released with them.
     """
     pending: deque[Any] = deque()
     ready: list[Any] = []
@@ -47,11 +48,11 @@ def results_in_order(
                 results = client.gather(ready)
             except Exception as error:
                 raise _explained(error) from error
-            _release(ready)
+            release(ready)
             yield from results
         progress.advance(uncounted / max(len(tasks), 1))
     finally:
-        _release((*ready, *pending))
+        release((*ready, *pending, *inputs))
 
 
 def shipped(client: Any, value: Any) -> Any:
@@ -71,7 +72,7 @@ def _unpickled(pieces: list[bytes]) -> Any:
     return cloudpickle.loads(b"".join(pieces))
 
 
-def _release(futures: Iterable[Any]) -> None:
+def release(futures: Iterable[Any]) -> None:
     """Dask drops the tasks that no future wants. One that is running finishes first."""
     for future in futures:
         with suppress(Exception):

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.arrays import as_array, check_layout
-from msc_dbscan._engine.dask_futures import ReadError, results_in_order, shipped, worker_memory
+from msc_dbscan._engine.dask_futures import ReadError, release, results_in_order, shipped, worker_memory
 from msc_dbscan._engine.progress import Progress
 from msc_dbscan._engine.tensor import (
     Answer,
@@ -63,6 +63,7 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
     else:
         whole = as_array(values)
         array = _from_boxes(whole, (1, 1, 1), lambda box: shipped(client, whole[box]))
+        threads.held.callback(release, client.futures_of(array))
     if client is None:
         # Without a cluster, reading once into a file beats rechunking for every pass.
         progress.begin("reading", 0.2)
@@ -70,7 +71,7 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
         _arrays.store(array, copy, lock=False, scheduler="threads")
         return LocalTensor(copy, threads, progress)
     if _fits_in_memory(array, client):
-        array, stored = client.persist(array), None
+        array, stored = _kept(array, client, threads), None
     return DaskTensor(array, stored, client, threads, progress)
 
 
@@ -83,6 +84,13 @@ def _from_boxes(source: Any, unit: Sequence[int], task_for: Callable[[Spans], An
     }
     meta = np.empty((0, 0, 0), source.dtype)
     return _arrays.Array(graph, name, sides, shape=source.shape, meta=meta)
+
+
+def _kept(array: Any, client: Any, threads: Threads) -> Any:
+    """In the workers' memory until the run ends, and not for as long as a traceback lives."""
+    kept = client.persist(array)
+    threads.held.callback(release, client.futures_of(kept))
+    return kept
 
 
 def _fits_in_memory(array: Any, client: Any) -> bool:
@@ -206,7 +214,7 @@ class DaskTensor(Tensor):
         run = _dask.delayed(_visit, name="msc-visit")
         tasks = [run(chunk, spans, visit) for spans, chunk in chunks]
         # Closed at once if the caller stops, whoever may still hold the traceback.
-        with closing(results_in_order(self._client, tasks, self.progress)) as answers:
+        with closing(results_in_order(self._client, tasks, self.progress, visit)) as answers:
             for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
                 if sample is not None:
                     sample[points[0]] = points[1]
@@ -221,9 +229,8 @@ class DaskTensor(Tensor):
             name=_key("codes"),
             meta=np.empty((0, 0, 0), dtype),
         )
-        return DaskTensor(
-            self._client.persist(codes), None, self._client, self.threads, self.progress
-        )
+        kept = _kept(codes, self._client, self.threads)
+        return DaskTensor(kept, None, self._client, self.threads, self.progress)
 
     def _stored_sample(self) -> Floats:
         if not self._sample:

@@ -7,7 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -75,6 +75,8 @@ class Threads:
     def __init__(self, count: int = 1) -> None:
         self._count = count
         self._pool: ThreadPoolExecutor | None = None
+        self.held = ExitStack()
+        """What else a run holds, and lets go when the pool is closed, however the run ends."""
 
     def map(self, function: Callable[[Item], Answer], items: Sequence[Item]) -> Iterator[Answer]:
         if self._count == 1 or len(items) == 1:
@@ -92,6 +94,7 @@ class Threads:
             yield pending.popleft().result()
 
     def close(self) -> None:
+        self.held.close()
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
 

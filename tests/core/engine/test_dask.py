@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 
 from msc_dbscan import ComputeError, InvalidTensorError, cluster
+from msc_dbscan._engine.algebra import contract
+from msc_dbscan._engine.opening import open_tensor
 from msc_dbscan.datasets import make_planted
 from msc_dbscan.distributed import connect
-from tests.support.dask_cluster import CountedArray, loopback_cluster
+from tests.support.dask_cluster import CountedArray, UnavailableArray, loopback_cluster
 from tests.support.scoring import clusters_of, triclusters_of
 from tests.support.server import eventually
 
@@ -140,3 +142,21 @@ def test_an_absent_scheduler_and_one_without_workers_are_told_apart():
         pass
 
     assert (absent.value.code, empty.value.code) == ("dask_unreachable", "dask_no_workers")
+
+
+def test_a_failure_of_the_storage_keeps_its_cause(client, stored):
+    with pytest.raises(ComputeError, match="answered 503") as raised:
+        cluster(UnavailableArray(stored(TENSOR, None).path, (1, 32, 28)), client=client)
+
+    assert raised.value.code == "dask_cannot_read"
+    assert "mount" not in raised.value.detail
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_arrays_and_arguments_stay_out_of_the_graph(client):
+    values = np.random.default_rng(0).standard_normal((4, 4, 100_000))
+    factors = [np.ones((length, 16)) for length in values.shape]
+
+    sums = contract(open_tensor(values, client), 0, factors)
+
+    np.testing.assert_allclose(sums[:, 0], values.sum(axis=(1, 2)))
