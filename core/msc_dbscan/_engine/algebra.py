@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from scipy.linalg import eigh
 
 from msc_dbscan._engine.tensor import Floats, Spans, Tensor, other_axes
-from msc_dbscan._engine.tiles import AXES, Tile, contract_tile, project_tile
-from msc_dbscan._engine.tiles import unfold as unfold
+from msc_dbscan._engine.tiles import AXES, Tile, contract_tile, project_tile, unfold
 
 _POWER_STEPS = 3
 
@@ -34,13 +33,6 @@ def project(tensor: Tensor, axis: int, bases: Sequence[NDArray[Any]]) -> Floats:
     # Sparse tiles that are cut along another axis would each give an answer of the full size.
     whole = other_axes(axis) if tensor.is_sparse else ()
     return _summed(tensor, [axis], tensor.map(project_tile, bases, [axis], whole=whole))[0]
-
-
-def project_all(tensor: Tensor, bases: Sequence[NDArray[Any]]) -> list[Floats]:
-    """`project` for the three axes, in one read of a dense tensor."""
-    if tensor.is_sparse:
-        return [project(tensor, axis, bases) for axis in AXES]
-    return slice_sums(tensor, project_tile, bases)
 
 
 def _summed(

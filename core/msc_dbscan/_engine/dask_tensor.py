@@ -14,7 +14,13 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.arrays import as_array, check_layout
-from msc_dbscan._engine.dask_futures import ReadError, release, results_in_order, shipped, worker_memory
+from msc_dbscan._engine.dask_futures import (
+    ReadError,
+    release,
+    results_in_order,
+    shipped,
+    worker_memory,
+)
 from msc_dbscan._engine.progress import Progress
 from msc_dbscan._engine.tensor import (
     Answer,

@@ -1,7 +1,6 @@
-"""The costly step: the top eigenpair of every slice's Gram matrix."""
+"""The top eigenpair of the Gram matrix of every slice of a dense tile."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.lanczos import lanczos, padded, padded_empty
 from msc_dbscan._engine.simd import LINE_BYTES, prefetch
-from msc_dbscan._engine.tensor import Floats, Spans, Tensor, as_floats, other_axes
+from msc_dbscan._engine.tensor import Floats, as_floats, other_axes
 
 # A Gram matrix saves more in Lanczos steps than it costs to form only if it is small, and the
 # slice is oblong.
@@ -24,28 +23,8 @@ class NotFiniteError(Exception):
     """A slice holds NaN or infinity. The caller finds out where."""
 
 
-@dataclass(frozen=True)
-class Eigenpairs:
-    """Of each slice of one mode."""
-
-    singular_values: Floats
-    """(m,) Roots of the eigenvalues, which stay within float64 where the eigenvalues do not."""
-    vectors: Floats
-    """(m, n) Unit eigenvectors; zero for a zero slice."""
-
-
-def mode_eigenpairs(tensor: Tensor, axis: int) -> Eigenpairs:
-    """Map `block_eigenpairs` over the slices of one axis."""
-    whole = other_axes(axis)
-    singular_values = np.empty(tensor.shape[axis])
-    vectors = np.empty((tensor.shape[axis], tensor.shape[whole[1]]))
-    for spans, pairs in tensor.map(block_eigenpairs, axis, whole=whole):
-        singular_values[spans[axis]], vectors[spans[axis]] = pairs
-    return Eigenpairs(singular_values, vectors)
-
-
 def block_eigenpairs(
-    block: NDArray[Any], _spans: Spans, axis: int, adjust: Callable[[Floats], None] | None = None
+    block: NDArray[Any], axis: int, adjust: Callable[[Floats], None] | None = None
 ) -> tuple[Floats, Floats]:
     """Top singular value and right singular vector of each slice of `block` along `axis`.
 

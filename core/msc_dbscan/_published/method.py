@@ -15,6 +15,7 @@ from msc_dbscan._published.step3_similarity import similarity
 from msc_dbscan._published.step4_widest_gap import widest_gap
 from msc_dbscan._published.step5_trim import trim
 from msc_dbscan._published.step6_dbscan import dbscan
+from msc_dbscan._published.stop_rule import signal_is_left
 
 
 def run_paper_method(
@@ -37,15 +38,17 @@ def run_paper_method(
 
     # The paper's iteration, for clusters of unequal strength.
     progress.begin("significance", 0.5, passes=3)
-    evidence = Evidence(observed, values or observed, list(map(_by_promise, pairs, firsts)))
+    values, ranked = values or observed, list(map(_by_promise, pairs, firsts))
     clusters, modes = [], []
     for axis, first in enumerate(firsts):
-        later = _later_rounds(first, pairs[axis], axis, parameters, evidence, observed)
+        later = _later_rounds(first, pairs[axis], axis, parameters, ranked, values)
         groups = [group for each in (first, *later) for group in each.clusters]
         found = diagnostics(first, pairs[axis], parameters)
         clusters.append(groups)
         modes.append(build_mode(observed, axis, groups, first.similarity.embedding, found))
 
+    # From the modes' clusters to triclusters.
+    evidence = Evidence(observed, values, ranked)
     triclusters = evidence.match(clusters)
     embeddings = [first.similarity.embedding for first in firsts]
     return Outcome(modes, embeddings, triclusters, warnings(firsts, pairs, triclusters, evidence))
@@ -75,7 +78,7 @@ def _later_rounds(
     pairs: Eigenpairs,
     axis: int,
     parameters: Parameters,
-    evidence: Evidence,
+    ranked: list[Indices],
     tensor: Tensor,
 ) -> Iterator[Round]:
     """Take the selected slices out and start again, while the rest can be told from noise."""
@@ -84,9 +87,7 @@ def _later_rounds(
         if last.selection is None:
             return
         left = np.delete(left, last.selection.indices)
-        taken = [np.arange(length) for length in tensor.shape]
-        taken[axis] = np.delete(taken[axis], left)
-        if not evidence.has_signal(outside=[taken]):
+        if not signal_is_left(tensor, axis, left, ranked):
             return
         last = _round(pairs, left, parameters, tensor)
         yield last

@@ -43,7 +43,7 @@ def _tile_eigenpairs(
     if isinstance(tile, Entries):
         return sparse_eigenpairs(normalize_sparse(SparseSlices.of(tile, axis), normalize))
     adjust = None if normalize == "none" else partial(normalize_dense, normalize=normalize)
-    return block_eigenpairs(tile, _spans, axis, adjust)
+    return block_eigenpairs(tile, axis, adjust)
 
 
 def _compact(vectors: csr_array) -> Embedding:

@@ -48,7 +48,7 @@ SLICES = {
 def test_the_pair_matches_lapack(name, dtype):
     matrix = np.clip(SLICES[name], np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype)
 
-    (root,), (vector,) = block_eigenpairs(matrix[None], (), 0)
+    (root,), (vector,) = block_eigenpairs(matrix[None], 0)
 
     matrix = matrix.astype(np.float64)
     assert root**2 == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-10)
@@ -58,7 +58,7 @@ def test_the_pair_matches_lapack(name, dtype):
 
 
 def test_a_zero_slice_has_a_zero_pair():
-    roots, vectors = block_eigenpairs(np.zeros((2, 5, 4)), (), 0)
+    roots, vectors = block_eigenpairs(np.zeros((2, 5, 4)), 0)
 
     assert not roots.any()
     assert not vectors.any()
@@ -81,7 +81,7 @@ def test_a_top_vector_orthogonal_to_the_start_is_found():
     matrix -= 2 * np.outer(matrix @ mirror, mirror) / (mirror @ mirror)
     assert abs(np.linalg.svd(matrix)[2][0] @ start_of(matrix)) < 1e-13
 
-    (root,), _ = block_eigenpairs(matrix[None], (), 0)
+    (root,), _ = block_eigenpairs(matrix[None], 0)
 
     assert root == pytest.approx(3.0, rel=1e-12)
 
@@ -108,5 +108,5 @@ def test_slices_of_any_axis_and_layout(dtype, order):
 
     for axis in range(3):
         slices = np.moveaxis(block, axis, 0).astype(np.float64)
-        roots, _ = block_eigenpairs(block, (), axis)
+        roots, _ = block_eigenpairs(block, axis)
         np.testing.assert_allclose(roots, np.linalg.norm(slices, 2, axis=(1, 2)), rtol=1e-12)

@@ -26,7 +26,7 @@ def opened(request, monkeypatch):
 
 def test_contractions_and_projections(opened):
     contracted = algebra.contract_all(opened, FACTORS)
-    projected = algebra.project_all(opened, BASES)
+    projected = algebra.slice_sums(opened, tiles.project_tile, BASES)
     for axis in range(3):
         slices, (first, second) = np.moveaxis(DENSE, axis, 0), tensor.other_axes(axis)
         expected = np.einsum("mab,ar,br->mr", slices, FACTORS[first], FACTORS[second])
