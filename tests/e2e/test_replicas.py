@@ -52,6 +52,7 @@ def _world(postgres, tmp_path_factory):
             storage_url=STORAGE,
             output_roots="s3://replicas/out,s3://absent",
             lease_seconds=4,
+            shutdown_grace_seconds=100,
             max_queued_per_key=3,
             api_keys="first-key,second-key",
             **peer.settings,
@@ -192,6 +193,25 @@ def test_an_outage_of_the_storage_is_a_503_and_loses_no_job(world):
 
     eventually(lambda: world.all_answer(200))
     assert all(finds(world.second.result(each), EXAMPLE_BLOCKS) for each in (done, saving, queued))
+
+
+def test_a_replica_that_is_told_to_stop_finishes_an_upload(world):
+    halfway = threading.Event()
+
+    def body():
+        yield NPY[:100]
+        halfway.wait(100)
+        yield NPY[100:]
+
+    with ThreadPoolExecutor(1) as threads:
+        answer = threads.submit(world.first.http.post, "/v1/jobs", content=body())
+        eventually(lambda: world.first.spooled("*/input"))
+        world.first.process.terminate()
+        eventually(lambda: world.first.http.get("/readyz").status_code == 503)
+        halfway.set()
+
+    assert finds(world.second.result(answer.result().json()["id"]), EXAMPLE_BLOCKS)
+    assert world.first.process.wait(60) == 0
 
 
 def test_a_killed_workers_job_runs_again_and_sigterm_lets_one_finish(world):

@@ -5,6 +5,7 @@ import os
 import pytest
 
 from tests.support.postgres import Postgres, find_binaries
+from tests.support.server import Server
 
 
 @pytest.fixture(scope="session")
@@ -26,3 +27,17 @@ def new_backing(request, tmp_path_factory):
         "database_url": postgres.new_database(),
         "storage_url": str(tmp_path_factory.mktemp("storage")),
     }
+
+
+@pytest.fixture(scope="session")
+def postgres_server(postgres, tmp_path_factory):
+    """Like `server`, on PostgreSQL and a shared folder."""
+    folder = tmp_path_factory.mktemp("server")
+    with Server(folder, database_url=postgres.new_database(), storage_url=folder / "files") as it:
+        yield it
+
+
+@pytest.fixture(name="server", params=["sqlite", "postgres"])
+def server_on_each_database(request, server):
+    """Import this into a module, and its tests of `server` run twice."""
+    return server if request.param == "sqlite" else request.getfixturevalue("postgres_server")

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+import pytest
 from moto.server import ThreadedMotoServer
+from s3fs import S3FileSystem
 
 from tests.support.postgres import free_port
 from tests.support.s3 import S3
@@ -27,6 +29,12 @@ class StoppableS3(S3):
 
     def close(self) -> None:
         self._server.stop()
+
+    def use_in_this_process(self, monkeypatch: pytest.MonkeyPatch) -> None:
+        for name, value in self.env.items():
+            monkeypatch.setenv(name, value)
+        # An earlier client would remember an earlier server.
+        S3FileSystem.clear_instance_cache()
 
     def keys(self, url: str) -> set[str]:
         """Those under a prefix, without it."""

@@ -9,7 +9,6 @@ import random
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import httpx
@@ -18,7 +17,7 @@ from msc_dbscan import MSCError, __version__
 from msc_service.jobs.destinations import check_webhook
 from msc_service.jobs.events import wait_for_event
 from msc_service.jobs.housekeeping import repeat
-from msc_service.jobs.job import Job, UnavailableError
+from msc_service.jobs.job import Job
 from msc_service.jobs.metrics import JobMetrics
 from msc_service.jobs.store.outbox import Outbox
 from msc_service.settings import Settings
@@ -83,11 +82,12 @@ class Webhooks:
             logger.log(
                 logging.WARNING if error else logging.INFO, "Webhook %s", outcome, extra=fields
             )
-            # If this is lost, the lease runs out and the webhook is sent again.
-            with suppress(UnavailableError):
-                await self._outbox.settle(job, error, retry_in)
-        except Exception:
-            logger.exception("A webhook hit an unexpected error", extra=job.log_fields)
+            await self._outbox.settle(job, error, retry_in)
+        except Exception as failure:
+            fields = {**job.log_fields, "cause": repr(failure)}
+            logger.warning(
+                "Cannot record a webhook's attempt, so it will be repeated", extra=fields
+            )
         finally:
             self._open -= Counter([_origin(job)])
             self.wake()
@@ -106,7 +106,10 @@ class Webhooks:
         except TimeoutError:
             return None, f"The receiver did not answer in {_TIMEOUT_SECONDS} seconds."
         except httpx.HTTPError as error:
-            return None, f"The receiver could not be reached: {error or type(error).__name__}"
+            return None, f"The receiver could not be reached: {str(error) or type(error).__name__}"
+        except Exception:
+            logger.exception("A webhook hit an unexpected error", extra=job.log_fields)
+            return None, "The service hit an unexpected error, which its log has."
         if response.is_success:
             return response.status_code, None
         remark = ", and redirects are not followed" if response.is_redirect else ""

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from msc_dbscan import Result
+from tests.support.databases import server_on_each_database  # noqa: F401
 from tests.support.jobs import (
     EXAMPLE,
     EXAMPLE_BLOCKS,
@@ -18,11 +19,6 @@ from tests.support.jobs import (
     problem,
 )
 from tests.support.server import eventually, is_running
-
-
-@pytest.fixture
-def server(each_server):
-    return each_server
 
 
 def test_progress_rises_through_the_stages(server):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from msc_dbscan import Result, cluster
+from tests.support.databases import server_on_each_database  # noqa: F401
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds, problem
 from tests.support.server import npy_bytes, npy_header
 
@@ -39,11 +40,6 @@ FORMS = {
     "flat": {"json": FLAT | EPSILON},
     "JSON as curl labels it": {"content": json.dumps(NESTED | EPSILON), "headers": CURL_DEFAULT},
 }
-
-
-@pytest.fixture
-def server(each_server):
-    return each_server
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -3,11 +3,10 @@
 import asyncio
 import logging
 import time
-from contextlib import suppress
 
 from msc_dbscan import available_cpus
 from msc_service.jobs.events import JobEvents, wait_for_event
-from msc_service.jobs.job import Job, UnavailableError
+from msc_service.jobs.job import Job, ServiceError
 from msc_service.jobs.metrics import JobMetrics
 from msc_service.jobs.store.backing import Backing
 from msc_service.jobs.store.records import JobStore
@@ -142,16 +141,19 @@ class WorkerPool:
                 continue
             # One worker looks for all, and calls the next only if there is more to do.
             self._next_look = time.monotonic() + _LOOK_SECONDS
-            with suppress(UnavailableError):
-                self._backing.require_up()
-                job, self._backlog = await self._store.claim(
-                    self._settings.lease_seconds, look_ahead=self.size
-                )
-                if self._backlog:
-                    self.wake()
-                if job:
-                    return job
+            if self._backing.is_up and (job := await self._claim()):
+                return job
         return None
+
+    async def _claim(self) -> Job | None:
+        try:
+            lease = self._settings.lease_seconds
+            job, self._backlog = await self._store.claim(lease, look_ahead=self.size)
+        except ServiceError:
+            return None  # The store has logged its outage or its full disk.
+        if self._backlog:
+            self.wake()
+        return job
 
     async def _run(self, job: Job, worker: WorkerProcess) -> None:
         if superseded := self.runs.get(job.id):

@@ -27,12 +27,8 @@ def storage(request, tmp_path, monkeypatch):
         (tmp_path / "storage" / "jobs").mkdir(parents=True)
         yield open_storage((tmp_path / "storage").as_uri())
         return
-    import s3fs
-
     with closing(StoppableS3()) as s3:
-        for name, value in s3.env.items():
-            monkeypatch.setenv(name, value)
-        s3fs.S3FileSystem.clear_instance_cache()
+        s3.use_in_this_process(monkeypatch)
         s3.client.create_bucket(Bucket="storage")
         yield open_storage(f"s3://storage/{uuid4()}/")
 
