@@ -134,7 +134,7 @@ def run(options: argparse.Namespace, cases: list[Case], kills: int) -> tuple[lis
             print(f"CPU milliseconds a job: {', '.join(each)}\n")
         eventually(lambda: query(url, UNSENT) == (0,))
         rows, twice, rerun, gap = query(url, COUNTS)
-        announced = {post.verified()["data"]["id"] for post in peer.posts}
+        announced = {post.event["data"]["id"] for post in peer.posts}
         silent = len(set(load.accepted) - announced) if kills else 0
         right, extra = load.outcomes.count("right"), rows - load.jobs
         cells = [

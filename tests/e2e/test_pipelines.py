@@ -49,7 +49,7 @@ def test_a_webhook_is_signed_and_carries_the_job_and_its_trace(server, peer):
     state = _webhook(server, job_id, "delivered")
 
     (post,) = peer.posts_of(job_id)
-    event, job = post.verified(), server.job(job_id)
+    event, job = post.event, server.job(job_id)
     assert (event["type"], event["timestamp"]) == ("job.succeeded", job["finished_at"])
     assert event["data"] | {"webhook": state} == job
     assert (job["metadata"], state["attempts"], state["next_attempt_at"]) == ({"é": 1}, 1, None)
@@ -64,7 +64,7 @@ def test_a_malformed_trace_is_dropped_and_a_failure_is_announced_too(server, pee
 
     (post,) = eventually(lambda: peer.posts_of(job["id"]))
 
-    assert post.verified()["data"]["error"]["code"] == "infinite_values"
+    assert post.event["data"]["error"]["code"] == "infinite_values"
     assert "traceparent" not in post.headers
 
 
@@ -80,7 +80,7 @@ def test_a_redirect_is_not_followed_and_the_retry_outlives_a_kill(server, peer):
     assert _webhook(server, job_id, "delivered")["last_error"] is None
     posts = peer.posts_of(job_id)
     assert len(posts) > 1
-    assert len({(p.path, p.headers["webhook-id"], p.verified()["type"]) for p in posts}) == 1
+    assert len({(p.path, p.headers["webhook-id"], p.event["type"]) for p in posts}) == 1
 
 
 def test_a_silent_receiver_delays_no_other_and_410_ends_the_attempts(server, peer):

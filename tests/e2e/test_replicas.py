@@ -110,7 +110,7 @@ def test_progress_wait_cancel_and_the_webhook_cross_replicas(world):
     assert waiting.result()["status"] == "cancelled"
     eventually(lambda: not is_running(process))
     eventually(lambda: world.first.job(job_id)["webhook"]["status"] == "delivered")
-    assert [post.verified()["type"] for post in world.peer.posts_of(job_id)] == ["job.cancelled"]
+    assert [post.event["type"] for post in world.peer.posts_of(job_id)] == ["job.cancelled"]
 
 
 def test_limits_and_turns_between_keys_hold_across_replicas(world):

@@ -1,13 +1,12 @@
 """The other side of a job, on loopback: it serves a source, and receives webhooks."""
 
-import json
 import threading
 from contextlib import suppress
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Self
 
-from standardwebhooks import Webhook
+from standardwebhooks import Webhook, WebhookVerificationError
 
 SECRET = "whsec_YSBzZWNyZXQgb2YgdGhlc2UgdGVzdHMgYWxvbmUh"
 
@@ -16,11 +15,8 @@ SECRET = "whsec_YSBzZWNyZXQgb2YgdGhlc2UgdGVzdHMgYWxvbmUh"
 class Post:
     path: str
     headers: dict[str, str]
-    body: bytes
-
-    def verified(self) -> dict[str, Any]:
-        """The event, as the standard's own library accepts it."""
-        return Webhook(SECRET).verify(self.body, self.headers)
+    event: dict[str, Any]
+    """As the standard's own library accepted it."""
 
 
 class Source:
@@ -66,11 +62,16 @@ class Peer(ThreadingHTTPServer):
         return self.sources[path]
 
     def posts_of(self, job_id: str) -> list[Post]:
-        return [post for post in self.posts if json.loads(post.body)["data"]["id"] == job_id]
+        return [post for post in self.posts if post.event["data"]["id"] == job_id]
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: Peer
+
+    def handle(self) -> None:
+        # The other side is often killed.
+        with suppress(ConnectionError):
+            super().handle()
 
     def do_HEAD(self) -> None:
         self._answer(200, len(self.server.sources[self.path].content))
@@ -80,14 +81,18 @@ class _Handler(BaseHTTPRequestHandler):
         content, released = source.content, source.released
         source.asked.set()
         released.wait(300)
-        with suppress(ConnectionError):
-            self._answer(200, len(content))
-            self.wfile.write(content)
+        self._answer(200, len(content))
+        self.wfile.write(content)
 
     def do_POST(self) -> None:
         body = self.rfile.read(int(self.headers["Content-Length"]))
+        try:
+            event = Webhook(SECRET).verify(body, dict(self.headers))
+        except WebhookVerificationError:
+            self._answer(401, 0)
+            return
         status = (self.server.statuses.get(self.path) or [204]).pop(0)
-        self.server.posts.append(Post(self.path, dict(self.headers), body))
+        self.server.posts.append(Post(self.path, dict(self.headers), event))
         if status is None:
             self.server.closing.wait()
         else:
