@@ -26,6 +26,7 @@ PAGES = {
     "docs/library.md": EVERY_KIND,
     "docs/client.md": EVERY_KIND,
     "docs/command-line.md": EVERY_KIND,
+    "docs/walkthrough.md": EVERY_KIND,
     # Its other recipes need a generated client, or a bucket.
     "docs/recipes.md": ("sh",),
 }

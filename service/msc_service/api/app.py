@@ -27,6 +27,7 @@ def create_app() -> FastAPI:
         version=__version__,
         description=_DESCRIPTION,
         servers=[{"url": "/"}],
+        root_path_in_servers=False,
         redoc_url=None,
         static_url="/docs/assets",
         # Swagger UI would otherwise send the document's address to an online validator.
