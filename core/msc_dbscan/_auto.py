@@ -9,23 +9,28 @@ from math import prod
 
 import numpy as np
 
-from msc_dbscan._engine.tensor import Floats, LocalTensor, other_axes
+from msc_dbscan._engine.tensor import Floats, LocalTensor, Tensor, other_axes
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.blocks import thinned
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._parameters import MethodUsed
-from msc_dbscan._partition.chance import has_heavy_tails, has_rich_structure
+from msc_dbscan._partition.chance import has_groups_beyond, has_heavy_tails
 from msc_dbscan._partition.denoise import of_whole_slices
 from msc_dbscan._partition.exact import exact_groups
 from msc_dbscan._partition.method import drawn_from, run_partition
-from msc_dbscan._partition.unfoldings import MOST_CELLS, Unfolding, balance, filled_share
+from msc_dbscan._partition.unfoldings import MOST_CELLS, Unfolding, balance, filled_share, is_small
 from msc_dbscan._prepare.prepared import Prepared
 from msc_dbscan._refined.method import run_refined
 
 # Cells that are not 0: enough for each axis to show its groups, and clustered in a moment.
 _PROBE_CELLS = 1 << 17
+_EMPTIEST_PROBE = _PROBE_CELLS // 16
 # Blocks that hold more of the cells than this are no exception to the rest, but groups.
 _FEW_CELLS = 0.05
+# The components that baselines, a season and a trend or two take up.
+_BACKGROUND_RANK = 4
+# The residuals of a slice with fewer counts above 0 are mostly the model's own shape.
+_LEAST_EVENTS = 10
 
 _REASONS = {
     "count": "the number of groups was given",
@@ -39,18 +44,20 @@ def run_auto(prepared: Prepared) -> Outcome:
     if prepared.parameters.n_clusters is not None:
         return _chosen(run_partition(prepared), "count")
     prepared.values.progress.begin("choosing", 0.1)
-    cells = _probe(prepared)
-    is_whole = cells.shape == prepared.values.shape
-    blocks = run_refined(prepared if is_whole else _in_memory(cells, prepared))
-    groups = run_partition(prepared) if _foretells_groups(cells, blocks, prepared) else None
+    blocks = groups = None
+    if (cells := _probe(prepared.values)) is not None:
+        is_whole = cells.shape == prepared.values.shape
+        in_probe = run_refined(prepared if is_whole else _in_memory(cells, prepared))
+        blocks = in_probe if is_whole else None
+        groups = run_partition(prepared) if _foretells_groups(cells, in_probe, prepared) else None
     if groups is None or not _has_clusters(groups):
-        blocks = blocks if is_whole else run_refined(prepared)
+        blocks = blocks or run_refined(prepared)
         if _are_few(blocks):
             return _chosen(blocks, "blocks")
         groups = groups or run_partition(prepared)
-    if _has_clusters(groups):
-        return _chosen(groups, "groups")
-    return _chosen(blocks, "blocks") if blocks.triclusters else _chosen(groups, "nothing")
+        if not _has_clusters(groups):
+            return _chosen(blocks, "blocks") if blocks.triclusters else _chosen(groups, "nothing")
+    return _chosen(groups, "groups")
 
 
 def _foretells_groups(cells: Floats, blocks: Outcome, prepared: Prepared) -> bool:
@@ -62,12 +69,22 @@ def _foretells_groups(cells: Floats, blocks: Outcome, prepared: Prepared) -> boo
         rest[np.ix_(*block.indices)] = np.nan
     if not blocks.triclusters and any(map(_has_exact_groups, _unfoldings(rest, prepared))):
         return True
-    return any(map(has_rich_structure, _unfoldings(_less_totals(rest), prepared)))
+    rest, ranks = (
+        (_less_totals(rest), (0, _BACKGROUND_RANK))
+        if _are_counts(rest)
+        else (rest, (_BACKGROUND_RANK,))
+    )
+    return any(
+        has_groups_beyond(each, rank) for each in _unfoldings(rest, prepared) for rank in ranks
+    )
 
 
-def _probe(prepared: Prepared) -> Floats:
-    tensor = prepared.values
-    room = min(int(_PROBE_CELLS / filled_share(tensor)), MOST_CELLS)
+def _probe(tensor: Tensor) -> Floats | None:
+    """An even part of the tensor, unless that would be too empty to tell anything."""
+    filled = filled_share(tensor)
+    if not is_small(tensor) and filled * MOST_CELLS < _EMPTIEST_PROBE:
+        return None
+    room = min(int(_PROBE_CELLS / filled), MOST_CELLS)
     return tensor.blocks([thinned(list(map(np.arange, tensor.shape)), room)])[0]
 
 
@@ -89,15 +106,19 @@ def _are_few(blocks: Outcome) -> bool:
     return 0 < covered <= _FEW_CELLS * prod(len(mode.labels) for mode in blocks.modes)
 
 
-def _less_totals(cells: Floats) -> Floats:
-    """Counts as Pearson's residuals: that some slices are busier than others makes no groups."""
-    known = np.nan_to_num(cells)
-    if known.min() < 0 or not 0 < known.max() < 2**53 or np.any(known % 1):
-        return cells
-    mean = known.mean()
-    first, second, third = (known.mean(other_axes(axis), keepdims=True) / mean for axis in AXES)
-    expected = mean * first * second * third
-    return np.asarray((cells - expected) / np.sqrt(np.where(expected > 0, expected, np.inf)))
+def _are_counts(cells: Floats) -> bool:
+    known = cells[~np.isnan(cells)]
+    return bool(known.any() and known.min() >= 0 and known.max() < 2**53 and not np.any(known % 1))
+
+
+def _less_totals(counts: Floats) -> Floats:
+    """Pearson's residuals of the busy slices: that some are busier than others makes no groups."""
+    events = [np.sum(counts > 0, axis=other_axes(axis)) for axis in AXES]
+    busy = [np.flatnonzero(each >= min(_LEAST_EVENTS, each.max())) for each in events]
+    known = np.ma.masked_invalid(counts[np.ix_(*busy)])
+    means = (known.mean(other_axes(axis), keepdims=True) for axis in AXES)
+    expected = prod(means, start=np.ma.ones(1)) / known.mean() ** 2
+    return np.asarray(((known - expected) / np.ma.sqrt(expected)).filled(0.0))
 
 
 def _has_exact_groups(unfolding: Unfolding) -> bool:

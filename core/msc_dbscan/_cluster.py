@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib import import_module
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 from msc_dbscan._engine.cpus import available_cpus
 from msc_dbscan._engine.eigenpairs import NotFiniteError
@@ -23,6 +23,7 @@ from msc_dbscan._parameters import (
     PUBLISHED_METHODS,
     ClusterCounts,
     Method,
+    MethodUsed,
     Missing,
     Normalize,
     Parameters,
@@ -105,7 +106,7 @@ def cluster(
         except InvalidTensorError as error:
             attach_notes(error, tensor.notes if _was_read(tensor) else ())
             raise
-        method_used = outcome.method or parameters.method
+        method_used = outcome.method or cast(MethodUsed, parameters.method)
         first, second, third = outcome.modes
         result = Result(
             shape=source.shape,

@@ -19,8 +19,6 @@ from msc_dbscan._partition.views import SMOOTH
 _BEYOND_CHANCE = 4.0
 # Twice that of normal noise.
 _HEAVY_KURTOSIS = 6.0
-# Baselines, a season and a trend or two.
-_BACKGROUND_RANK = 4
 _DIMENSIONS = (1, 2, 3, 5, 8)
 _TESTED_SLICES = 300
 _CLOUDS = 16
@@ -38,10 +36,10 @@ def share_structure(unfolding: Unfolding, slices: Indices) -> bool:
     return next(related_forms(unfolding, slices), None) is not None
 
 
-def has_rich_structure(unfolding: Unfolding) -> bool:
-    """Whether slices crowd even beyond the few smooth terms that a background is made of."""
-    matrix, beyond = unfolding.matrix, unfolding.components[:, _BACKGROUND_RANK:20]
-    if min(matrix.shape) < 2 * _BACKGROUND_RANK:
+def has_groups_beyond(unfolding: Unfolding, rank: int) -> bool:
+    """Whether the slices are related, and crowded in the components after the first `rank`."""
+    matrix, beyond = unfolding.matrix, unfolding.components[:, rank:20]
+    if min(matrix.shape) < max(_DIMENSIONS):
         return False
     # The slices of a series lie on a curve, even in noise, and a curve is crowded.
     is_series = np.vdot(matrix[1:], matrix[:-1]) > SMOOTH * np.vdot(matrix, matrix)

@@ -44,7 +44,7 @@ def describe(
 def _linear_views(unfolding: Unfolding) -> Iterator[Floats]:
     """The direction in which a slice differs from the mean, and its place in a Tucker model."""
     yield unit_rows(unfolding.components)
-    cube = unfolding.matrix.reshape(-1, *unfolding.sides)
+    cube = _series(unfolding, 1)
     for _ in range(2):
         length = cube.shape[1]
         count = max(ceil(sqrt(length)), min(length, 3))
@@ -59,7 +59,9 @@ def _transformed_views(unfolding: Unfolding) -> Iterator[Floats]:
     yield principal_components(unfolding.ranks)
     matrix = unfolding.matrix
     # A 0 far outside a column's range is the accident of a unit, as in degrees Fahrenheit.
-    yield _make_up(matrix - np.clip(unfolding.zeros, matrix.min(axis=0), matrix.max(axis=0)))
+    yield _make_up(
+        matrix - np.clip(np.asarray(unfolding.zeros), matrix.min(axis=0), matrix.max(axis=0))
+    )
 
 
 def _make_up(matrix: Any) -> Floats:
