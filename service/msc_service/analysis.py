@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from msc_dbscan import InvalidTensorError, Parameters, Result, cluster
-from msc_service.formats.errors import attach_notes
+from msc_dbscan import Parameters, Result, cluster
 from msc_service.formats.tensor import LabelledTensor
 
 
@@ -16,11 +15,5 @@ def analyse(
     client: Any = None,
     progress: Callable[[float, str], None] | None = None,
 ) -> Result:
-    """Run `cluster`. An error about the tensor then tells how its file was read."""
-    try:
-        return cluster(
-            tensor, **dict(parameters), threads=threads, client=client, progress=progress
-        )
-    except InvalidTensorError as error:
-        attach_notes(error, tensor.notes)
-        raise
+    """Run `cluster`. Its result, or its error about the tensor, tells how the file was read."""
+    return cluster(tensor, **dict(parameters), threads=threads, client=client, progress=progress)

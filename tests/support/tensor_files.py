@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import uuid
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -39,10 +40,27 @@ def write_matlab_73(path: Path, **variables: NDArray) -> None:
     """As MATLAB does: a header of 512 bytes, then HDF5 with every array's axes reversed."""
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, values in variables.items():
-            stored = file.create_dataset(name, data=values.T, compression="gzip")
-            stored.attrs["MATLAB_class"] = np.bytes_("char" if values.dtype == "u2" else "double")
+            _store_as_matlab(file, name, values)
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def _store_as_matlab(parent: h5py.Group, name: str, values) -> h5py.HLObject:
+    if isinstance(values, dict):
+        group = parent.create_group(name)
+        for field, child in values.items():
+            _store_as_matlab(group, field, child)
+        return group
+    if isinstance(values, str):
+        values = np.array([list(map(ord, values))], "u2")
+    kind = {"uint16": "char", "object": "cell"}.get(values.dtype.name, "double")
+    if kind == "cell":
+        items = parent.file.require_group("#refs#")
+        refs = [_store_as_matlab(items, uuid.uuid4().hex, item).ref for item in values.flat]
+        values = np.array(refs, h5py.ref_dtype).reshape(values.shape)
+    stored = parent.create_dataset(name, data=values.T, compression="gzip")
+    stored.attrs["MATLAB_class"] = np.bytes_(kind)
+    return stored
 
 
 def _write_json(path: Path, tensor: NDArray) -> None:

@@ -8,8 +8,8 @@ from typing import Literal
 from msc_service.formats.encodings import wide_encoding
 from msc_service.formats.errors import FormatError
 from msc_service.formats.options import ReadOptions
-from msc_service.formats.tables.text.blocks import are_numbers
-from msc_service.formats.tables.text.dialect import sample_rows
+from msc_service.formats.tables.text.blocks import TRICLUSTER, are_numbers
+from msc_service.formats.tables.text.dialect import DOUBLE_COLONS, sample_rows
 
 HEAD_BYTES = 2**16
 
@@ -58,7 +58,7 @@ _SUPPORTED = (
 _NUMBERS_LINE = re.compile(r"\s*(\d\S*\s+){3,}[-+.\dnNiI]\S*\s*(#.*)?")
 # More numbers on a line than this are a row of a matrix, and not the indices of a cell.
 _MOST_TNS_FIELDS = 6
-_ENDS_IN_UNIX_TIME = re.compile(r"\s([6-9]\d{8}|1\d{9})(\d{3})?\s*$")
+_ENDS_IN_A_TIME = re.compile(r"\s(([6-9]\d{8}|1\d{9})(\d{3})?|(19|20)\d\d|\d+[-/:]\d+[-/:]\S+)\s*$")
 
 
 def detect(head: bytes, name: str | None, options: ReadOptions) -> Kind:
@@ -109,14 +109,16 @@ def _text_kind(text: str, suffixes: list[str], options: ReadOptions) -> Kind | N
         return "tns"
     if options.delimiter or options.columns or options.bin or options.fold:
         return "csv"
-    if named != "tns" and (are_numbers(text) or re.match(r"(?i)\W*total\W+times\W+\d", text)):
+    if DOUBLE_COLONS.match(text):
+        return "csv"
+    if named != "tns" and (are_numbers(text) or TRICLUSTER.search(text[:4096])):
         return "csv"
     if rows and _NUMBERS_LINE.fullmatch(rows[0]) and not re.search("[;|]|,.*,", rows[0]):
         # Bare numbers between tabs are as likely a table as a coordinate list: the name decides.
         if named == "csv" and "\t" in rows[0]:
             return "csv"
         fields = rows[0].partition("#")[0].split()
-        is_log = all(map(_ENDS_IN_UNIX_TIME.search, rows[:-1] or rows))
+        is_log = len(rows) > 10 and all(map(_ENDS_IN_A_TIME.search, rows[:-1]))
         if named != "tns" and (is_log or len(fields) > _MOST_TNS_FIELDS):
             return "csv"
         if all(re.fullmatch(r"\d+(\.0*|\.\d+e\+\d+)?", index) for index in fields[:3]):

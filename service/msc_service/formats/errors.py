@@ -38,7 +38,6 @@ _EXTRA_OF_MODULE = {
 }
 _FAULTS_OF_THE_MACHINE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOMEM, errno.EMFILE)
 _MAX_CHOICES = 20
-_NOTES_LEAD_IN = " How the file was read:"
 
 
 @dataclass(frozen=True)
@@ -73,17 +72,6 @@ class FormatError(MSCError, ValueError):
         super().__init__(detail, code=code)
         self.notes = tuple(notes)
         self.choices = tuple(islice(choices, _MAX_CHOICES))
-
-
-def attach_notes(error: MSCError, notes: Iterable[str]) -> None:
-    """Put the reader's notes on an error: in `notes`, and in the text, which is all some show."""
-    known: tuple[str, ...] = getattr(error, "notes", ())
-    notes = tuple(dict.fromkeys((*notes, *known)))
-    vars(error)["notes"] = notes
-    if unsaid := [note for note in notes if note not in error.detail]:
-        lead_in = "" if _NOTES_LEAD_IN in error.detail else _NOTES_LEAD_IN
-        error.detail += f"{lead_in} {' '.join(unsaid)}"
-        error.args = (error.detail,)
 
 
 @contextmanager

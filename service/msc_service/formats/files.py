@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msc_dbscan._errors import attach_notes
 from msc_service.formats import archives, compression, folders
 from msc_service.formats.arrays import json_tensor, npy
 from msc_service.formats.arrays.assembly import dataset
 from msc_service.formats.contents import Contents, to_tensor
 from msc_service.formats.detect import HEAD_BYTES, Kind, detect
-from msc_service.formats.errors import FormatError, attach_notes, damaged, failing_as, quote
+from msc_service.formats.errors import FormatError, damaged, failing_as, quote
 from msc_service.formats.limits import ReadLimits
 from msc_service.formats.options import ReadOptions
 from msc_service.formats.reading import Reading
@@ -130,6 +131,9 @@ def _is_zarr(folder: Path) -> bool:
 def _open(
     path: Path, name: str, reading: Reading, *, is_member: bool = False
 ) -> Contents | LabelledTensor:
+    # Bare numbers in one of several files are a matrix, or a list of pairs.
+    is_text = reading.is_part and name.lower().endswith((".txt", ".dat"))
+    name = f"{name}.csv" if is_text else name
     kind = detect(_head(path), name, reading.options)
     if opener := compression.OPENERS.get(kind):
         with failing_as(damaged(kind)), opener(path) as stream:
@@ -148,7 +152,7 @@ def _open(
         if not stores:
             return _open_all(folders.files_in(path), reading, is_archive=True)
         path, kind = min(stores, key=lambda store: len(store.parts)), "zarr"
-    reader = _READERS[kind]
+    reader = _READERS["csv" if is_text and kind == "tns" else kind]
     reading.heeded.update(reader.options)
     with failing_as(damaged(reader.title)):
         module = import_module(f"{__package__}.{reader.module}")

@@ -74,24 +74,27 @@ def read(
         heard = len(reading.notes)
         try:
             with within(f"file {quote(name)}"):
-                opened[name] = open_file(files[name], name, reading)
+                opened[name] = open_file(files[name], name, replace(reading, is_part=True))
         except FormatError as error:
             if error.code in ("tensor_too_large", "json_too_large", "missing_extra"):
                 raise
             failures[name] = error
             del reading.notes[heard:]
     # A file that is named like those that were read is data too, and must not be lost.
-    kinds = {_kind_of_name(name) for name in opened}
     for name, failure in failures.items():
-        if not opened or _kind_of_name(name) in kinds or failure.code.startswith("ambiguous"):
+        if not opened or _is_named_like(name, list(opened)):
             raise failure
     if skipped := [name for name in files if name not in opened and wanted is None]:
         reading.note(f"Left out the files that hold no data: {listing(map(quote, skipped), 5)}.")
     return _merge(opened)
 
 
-def _kind_of_name(name: str) -> str:
-    return PurePosixPath(name).suffix.lower()
+def _is_named_like(name: str, others: list[str]) -> bool:
+    """By its ending, unless the others are numbered, as s1.csv and s2.csv beside labels.csv."""
+    own, *patterns = (re.sub(r"\d+", "#", text.lower()) for text in (name, *others))
+    if len(set(patterns)) == 1 < len(patterns):
+        return own == patterns[0]
+    return PurePosixPath(own).suffix in {PurePosixPath(pattern).suffix for pattern in patterns}
 
 
 def _labels(names: list[str]) -> dict[str, str]:

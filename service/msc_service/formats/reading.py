@@ -31,6 +31,8 @@ class Reading:
     file_bytes: int | None = None
     """The size of the file as it arrived. None for an array in the operator's own storage."""
     lazy_from: int | None = None
+    is_part: bool = False
+    """Whether the file is one of several, which are then an axis themselves."""
     notes: list[str] = field(default_factory=list)
     """The choices made so far. They go with the tensor, or with the error."""
     heeded: set[str] = field(default_factory=set)

@@ -74,12 +74,13 @@ class Column:
     @cached_property
     def repeats(self) -> bool:
         """Whether its cells come back often enough to be a key's."""
-        estimate = self.distinct if self.rows <= _COUNTED_ROWS else self._estimated_distinct
-        return estimate <= 0.75 * self.rows
+        return self._estimated_distinct <= 0.75 * self.rows
 
     @cached_property
     def _estimated_distinct(self) -> int:
-        return int(pl.select(pl.lit(pl.Series(self.hashes)).approx_n_unique()).item())
+        if self.rows <= _COUNTED_ROWS:
+            return self.distinct
+        return int(pl.DataFrame([self.hashes]).select(pl.first().approx_n_unique()).item())
 
     @cached_property
     def _sample(self) -> pl.Series:
@@ -126,13 +127,19 @@ class Column:
     def is_named_value(self) -> bool:
         return self._is_named(_VALUE_NAME)
 
+    @property
+    def is_named_like_values(self) -> bool:
+        return self.is_named_value or self._is_named(_MEASURE_NAME)
+
     @cached_property
     def is_like_values(self) -> bool:
         if not self.is_numeric or self.is_unix_time:
             return self.is_named_value
         filled = self.rows - self.cells.null_count()
-        is_lively = self.has_fractions and self.rows >= FEW_ROWS and self.distinct > filled / 2
-        return is_lively or self.is_named_value or self._is_named(_MEASURE_NAME)
+        is_lively = (
+            self.has_fractions and self.rows >= FEW_ROWS and self._estimated_distinct > filled / 2
+        )
+        return is_lively or self.is_named_like_values
 
     @cached_property
     def is_like_keys(self) -> bool:
@@ -145,14 +152,18 @@ class Column:
 
     @cached_property
     def is_row_number(self) -> bool:
-        """Whether it is whole numbers that are all different, or that count from 0 or 1."""
+        """Whether it is whole numbers that are all different, or an index."""
         if not (self.cells.dtype == pl.String or self.cells.dtype.is_integer()):
             return False
         whole = self.cells.cast(pl.Int64, strict=False)
         if whole.null_count():
             return False
-        span = (whole.min(), whole.max())
-        return self.distinct == self.rows or span in ((0, self.distinct - 1), (1, self.distinct))
+        return self.distinct == self.rows or self.is_index
+
+    @cached_property
+    def is_index(self) -> bool:
+        """Whether it numbers things from 0 or 1, with few numbers left out."""
+        return not self.has_fractions and self._lies_within(0, 2 * self.distinct)
 
 
 def _joined(columns: Sequence[Column], rows: slice = slice(None)) -> NDArray[np.uint64]:

@@ -79,6 +79,10 @@ def recognise_dates(
     return best
 
 
+def is_date(text: str) -> bool:
+    return any(_parse(text, order) for order in _ORDERS[: 1 + bool(_NUMERIC.search(text))])
+
+
 def _orders_of(key: str) -> list[Choice]:
     """The patterns that read `key` with its day first, and with its month first."""
     parts = re.fullmatch(r"\d\d?(\D+)\d\d?(\D+)(\d+)(\s+\d\d?:\d\d(:\d\d)?)?", key)

@@ -15,8 +15,6 @@ from msc_service.formats.errors import FormatError
 from msc_service.formats.reading import Reading
 from msc_service.formats.tables.table import Table, memory_for, tidy
 
-# Up to this width a column is read when it is first needed. Beyond it, one read of all is quicker.
-_LAZY_COLUMNS = 30
 # A text is held as it was read, trimmed, and as a key.
 _COPIES_OF_TEXT = 3
 
@@ -49,7 +47,7 @@ def _of_lazy(frame: pl.LazyFrame, format: str, reading: Reading, index: Sequence
         return [_tidied(cells) for cells in frame.select(pl.nth(positions)).collect()]
 
     column: Callable[[int], pl.Series] = cache(lambda position: load([position])[0])
-    if len(names) > _LAZY_COLUMNS and "*" in (reading.options.columns or "*"):
+    if "*" in (reading.options.columns or "*"):  # Otherwise, only those that are named are read.
         column = load(range(len(names))).__getitem__
     return _table(format, names, column, [names.index(name) for name in names if name in index])
 

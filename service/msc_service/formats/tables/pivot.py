@@ -166,8 +166,10 @@ def _other_rows(parts: Axis, rows: Axis) -> str | None:
     if len(pairs) == len(parts.names) * len(rows.names):
         return None
     part_of, row_of = np.divmod(pairs, len(rows.names))
-    is_usual = 2 * np.bincount(row_of) > len(parts.names)
-    usual, odd = (np.bincount(part_of, is_usual[row_of] == kind) for kind in (True, False))
+    is_usual = 2 * np.bincount(row_of, minlength=len(rows.names)) > len(parts.names)
+    usual, odd = (
+        np.bincount(part_of, is_usual[row_of] == kind, len(parts.names)) for kind in (True, False)
+    )
     part = int(np.argmax(odd - usual))
     has = np.isin(np.arange(len(rows.names)), row_of[part_of == part])
     row = int(np.argmax(has != is_usual))

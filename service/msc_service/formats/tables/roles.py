@@ -23,6 +23,7 @@ from msc_service.formats.tables.columns import (
 _MAX_CANDIDATES = 8
 # In a wide table, numbers further than this from both ends are values without a closer look.
 _EDGE_COLUMNS = 12
+_NOT_NEEDED = "is not needed to tell the rows apart"
 _ROW_NUMBER_NAMES = ("", "index", "rowid", "rownames", "row")
 
 
@@ -64,6 +65,8 @@ def assign_roles(
         roles = _around(found, live, sure, wanted - len(forced), [*filter(None, [part]), *forced])
     else:
         roles = _guess(live, sure, constant, wanted - len(forced), part)
+        if has_header and part is None:
+            _drop_false_keys(roles)
     roles.keys += forced
     if labelled:
         _ignore(roles, set(roles.values) - set(sure), "is not labelled like the columns of values")
@@ -112,7 +115,7 @@ def _attributes(
     columns: Sequence[Column], forced: Sequence[Column], *, is_wide: bool
 ) -> dict[Column, Column]:
     """Each column that only describes another, as a code does a name, with that other."""
-    last_number = None if is_wide else next((c for c in columns[::-1] if c.is_numeric), None)
+    last_number = None if is_wide else next((c for c in columns[:-3:-1] if c.is_numeric), None)
     owners = [
         column
         for column in columns
@@ -170,7 +173,7 @@ def _around(
         if len(roles.keys) < wanted and len(values) <= 1 and not is_remark:
             roles.keys.append(column)
         else:
-            roles.ignored[column] = "is not needed to tell the rows apart"
+            roles.ignored[column] = _NOT_NEEDED
     if len(roles.keys) == wanted - 1 and len(values) == 2 and not (is_full or _are_kin(*values)):
         plain = (c for c in values if c.repeats and not (c.is_like_values or c.has_fractions))
         roles.doubtful = None if sure else next(plain, None)
@@ -187,7 +190,7 @@ def _guess(
     if like_keys and like_keys[0] is live[0] and live[0].distinct == rows:
         is_matrix = len(plain) >= 2 and len(like_keys) == 1 and rows >= FEW_ROWS / 2
         if is_matrix or len(plain) > 3 or sure:
-            others = dict.fromkeys(like_keys[1:], "is not needed to tell the rows apart")
+            others = dict.fromkeys(like_keys[1:], _NOT_NEEDED)
             return Roles(live[:1], plain, ignored=others)
         if len(live) > wanted + 1:
             roles = _guess(live[1:], sure, constant, wanted, part)
@@ -212,6 +215,24 @@ def _guess(
         if values and c not in values and c.has_fractions and _are_kin(c, values[0])
     ]
     return Roles([column for column in live if column not in values], values)
+
+
+def _drop_false_keys(roles: Roles) -> None:
+    """Tell a list of things and their measurements from a log, unless a name says it is one."""
+    keys = roles.keys
+    is_named = len(roles.values) == 1 and roles.values[0].is_named_like_values
+    if len(keys) < 2 or keys[0].rows < FEW_ROWS or is_named:
+        return
+    if unique := [key for key in keys if key.distinct == key.rows and not key.is_time]:
+        kept = [key for key in unique if key.is_like_keys or key.is_index][:1]
+    elif cells_of(keys) > 10 * keys[0].rows and roles.values:
+        kept = [key for key in keys if key.is_like_keys or key.is_index]
+    else:
+        return
+    rest = [key for key in keys if key not in kept]
+    roles.keys = kept
+    roles.values += [column for column in rest if column.is_numeric]
+    roles.ignored |= {column: _NOT_NEEDED for column in rest if not column.is_numeric}
 
 
 def _are_kin(one: Column, other: Column) -> bool:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from msc_service.formats import ReadLimits
+
 EXPECTED = np.zeros((2, 2, 3))
 EXPECTED[0, 0, 0], EXPECTED[1, 1, 2] = 1.5, -4
 ENTRIES = "1 1 1 1.5\n2 2 3 -4\n"
@@ -52,3 +54,32 @@ def test_duplicates_can_be_combined_and_absent_cells_filled(read):
 )
 def test_a_mistake_is_named_with_its_line(refusal, content, words):
     assert words in refusal(content)
+
+
+@pytest.mark.parametrize("header", ["", "sptensor\n3\n2 2 3\n2\n"])
+def test_indices_from_zero_are_read_with_a_note(read, header):
+    tensor = read(header + "0 0 0 1.5\n1 1 2 -4\n")
+    assert_array_equal(tensor.values, EXPECTED)
+    assert "counted from 0" in tensor.notes[0]
+
+
+def test_a_fourth_index_can_be_selected_and_axes_shared(read):
+    text = "1 1 1 2 1.5\n2 2 3 2 -4\n1 1 1 1 9\n"
+    assert_array_equal(read(text, select="3:1").values, EXPECTED)
+    assert read(ENTRIES, shared_axes="0,2").values.shape == (3, 2, 3)
+
+
+def test_a_large_shape_stays_sparse_whatever_the_limit_on_cells(read, refusal):
+    text = "1 1 1 1.5\n100000 100000 30000 -4\n"
+    values = read(text, limits=ReadLimits(max_cells=10)).values
+    assert (values.shape, values.data.tolist()) == ((100_000, 100_000, 30_000), [1.5, -4])
+    assert np.transpose(values.coords).tolist() == [[0, 0, 0], [99_999, 99_999, 29_999]]
+    assert "MSC_MAX_CELLS" in refusal(text, fill=1)
+    assert "again on line 3" in refusal(text + "1 1 1 2\n")
+
+
+@pytest.mark.parametrize(
+    "text", ["sptensor\n3\n9 9 9\n11\n", "1 1 1 1\n" * 20 + "not parsed 1 1\n"]
+)
+def test_too_many_entries_are_refused_before_they_are_parsed(refusal, text):
+    assert "MSC_MAX_ENTRIES" in refusal(text, limits=ReadLimits(max_entries=10))

@@ -15,7 +15,7 @@ _EMPTY = re.compile(r'[\s,;|"]*')
 # Rows of up to so many numbers may as well be keys and a value.
 _NARROW = 5
 # TriCluster's files start by saying how many blocks they have.
-_TRICLUSTER = re.compile(rb"(?i)\W*total\W+times\W+(\d{1,9})")
+TRICLUSTER = re.compile(r"(?im)^\W{0,3}total\W{1,3}times:\W{1,9}(\d{1,9})")
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _heights(lines: Iterable[str]) -> tuple[list[int], bool]:
 def with_headers(text: Path, header: Row, delimiter: str) -> Blocks | None:
     """The blocks, if the header comes again. The file loses the later headers and their titles."""
     with text.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        stated = _TRICLUSTER.match(content[:100])
+        stated = TRICLUSTER.search(content[:4096].decode(errors="replace"))
         for _ in range(header.first_line):
             line = content.readline()
         if not stated and content.find(b"\n" + line, max(content.tell() - 1, 0)) < 0:

@@ -18,6 +18,7 @@ from msc_service.formats.reading import Reading
 from msc_service.formats.tables.table import Table, memory_for, tidy
 from msc_service.formats.tables.text import blocks
 from msc_service.formats.tables.text.dialect import (
+    DOUBLE_COLONS,
     SAMPLE_CHARACTERS,
     Row,
     find_delimiter,
@@ -44,6 +45,10 @@ class _Body:
 def read(path: Path, reading: Reading) -> Contents:
     text = reading.new_file("table.csv")
     reading.note(*to_utf8(path, text, reading.options.encoding))
+    if DOUBLE_COLONS.match(_sample(text)):
+        source, text = text, reading.new_file("table.tsv")
+        with source.open("rb") as lines, text.open("wb") as target:
+            target.writelines(line.replace(b"::", b"\t") for line in lines)
     table = parse(text, reading.options, reading)
     return Contents(table.format, tables={"": table})
 

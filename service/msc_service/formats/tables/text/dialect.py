@@ -13,6 +13,8 @@ SAMPLE_CHARACTERS = 2**20
 _SAMPLE_ROWS = 2000
 # Where two fit equally well the earlier wins, since a comma may be a decimal mark.
 _DELIMITERS = "\t;|,"
+# MovieLens parts its fields so.
+DOUBLE_COLONS = re.compile(r"(\w+::){2,}[\w.]+\s")
 NUMBER_OR_DATE = re.compile(r"""[-+\u2212($€£="]*[.,]?\d[-+\d\s.,:/'\u2019eETZ%)€"]*""")
 
 
@@ -51,7 +53,8 @@ def usual_width(rows: list[Row]) -> int:
     return max(widths, key=lambda width: (width >= 3, widths[width], width), default=0)
 
 
-def find_delimiter(sample: str) -> str:
+def find_delimiter(sample: str, fields: int = 3) -> str:
+    """The mark that splits most rows into as many `fields` or more."""
     if stated := re.match(r'(?i)"?sep=(.)"?\W*\n', sample):  # Excel's way to name it.
         return stated[1]
 
@@ -59,9 +62,11 @@ def find_delimiter(sample: str) -> str:
         rows = sample_rows(sample, delimiter) if delimiter in sample else []
         width = usual_width(rows)
         matching = sum(len(row.cells) == width for row in rows)
-        return matching if width >= 3 and matching >= len(rows) / 4 else 0
+        return matching if width >= fields and matching >= len(rows) / 4 else 0
 
     best = max(_DELIMITERS, key=fit)
+    if fields > 2 and not fit(best) and not fit(" "):
+        return find_delimiter(sample, 2)
     # Commas between spaces are decimal marks if each has digits on both sides.
     has_commas = re.search(r"(?<!\d),|,(?!\d)|,\d*[.,]", sample[-200:].rstrip(","))
     is_spaced = fit(" ") and not has_commas and (not fit(best) or best == ",")

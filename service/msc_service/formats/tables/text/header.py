@@ -1,6 +1,7 @@
 """Finds a table's header, of one row or two, below any title; and the remarks below its end."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise, takewhile
@@ -31,7 +32,7 @@ class Header:
 
 def find_header(rows: list[Row], options: ReadOptions, reading: Reading) -> Header:
     width = usual_width(rows)
-    if width < 3:
+    if width < (2 if reading.is_part else 3):
         raise FormatError(
             "The table needs three key columns, and a value column unless rows are to be counted; "
             f"its rows have {width}. If the fields were not told apart, set delimiter.",
@@ -55,6 +56,8 @@ def find_header(rows: list[Row], options: ReadOptions, reading: Reading) -> Head
 def _one_row(rows: list[Row], width: int) -> Header:
     header, *data = rows
     names = [header.cells[0].removeprefix("#").strip(), *header.cells[1:]]
+    if _has_a_number_in_the_corner(names):
+        names[0] = ""
     if not any(any(row.cells[len(names) :]) for row in data):
         names += [""] * (width - len(names))
     elif len(names) == width - 1 and len({row.cells[0] for row in data}) == len(data):
@@ -106,7 +109,7 @@ def _is_in_order(pairs: Sequence[tuple[str, str]]) -> bool:
 
 
 def count_remarks(last: Sequence[Row], first: Sequence[Row], width: int) -> int:
-    """How many of the last rows are remarks, such as a source. `first` are rows of data."""
+    """How many of the last rows are remarks, such as a source or totals. `first` are data."""
     keys = [row.cells[0] for row in (*first, *last) if row.filled > width / 2]
     known, is_labelled = set(keys), len(set(keys)) > len(keys) / 3
 
@@ -116,7 +119,9 @@ def count_remarks(last: Sequence[Row], first: Sequence[Row], width: int) -> int:
             return row.filled < width or not NUMBER_OR_DATE.fullmatch(row.cells[-1])
         if NUMBER_OR_DATE.fullmatch(text):
             return False
-        is_prose = bool(re.search(r"^[*(]|[:.]$|: | .* ", text))
+        if re.fullmatch(r"(?i)(grand )?totals?:?|sum", text) and width > 4:
+            return keys.count(text) == 1
+        is_prose = bool(re.search(r"^[*(]|^\W+$|[:.]$|: | .* ", text))
         if row.filled <= width / 2:
             return text not in known and (is_prose or (row.filled == 1 and not is_labelled))
         has_label = bool(re.match(r"(?i)(sources?|notes?|last updated)\s*:", text))
@@ -142,9 +147,13 @@ def _find_start(rows: list[Row], width: int, options: ReadOptions) -> tuple[int,
                 return position, True
 
     def is_comment(row: Row) -> bool:
-        return row.cells[0].startswith("#") and len(row.cells) != width
+        return row.cells[0].startswith(("#", "%")) and len(row.cells) != width
 
-    full = [at for at, row in enumerate(rows) if row.filled >= 3 and not is_comment(row)]
+    def is_full(row: Row) -> bool:
+        has_corner = len(row.cells) == width and not row.cells[0]
+        return row.filled + has_corner >= min(width, 3) and not is_comment(row)
+
+    full = [at for at, row in enumerate(rows) if is_full(row)]
     if not full:
         raise FormatError("No row of the table has three filled fields.", code="invalid_table")
     if options.header_row == 0:
@@ -203,9 +212,14 @@ class _Body:
         under = [row[start : start + len(run)] for row in below[:5]]
         if all(map(_CALENDAR.fullmatch, run)):
             return not any(all(map(_CALENDAR.fullmatch, row)) for row in under)
+        if start == 0 and _has_a_number_in_the_corner(run):
+            run, under = run[1:], [row[1:] for row in under]
         steps = _steps(run)
-        if not ((steps > 0).all() or (steps < 0).all()):
+        if not _is_ordered(run):
             return False
+        is_odd_one = len(run) > 4 and not any(map(_is_ordered, under))
+        if start and (is_odd_one or _all_recur(below, start)):
+            return True
         if len(run) > 2 + (start == 0) and np.allclose(steps, steps[0]):
             is_default = start == 0 and run[0] == "0"
             is_alone = not any(np.allclose(_steps(row), steps[0]) for row in under)
@@ -248,6 +262,22 @@ def _steps(cells: Sequence[str]) -> NDArray[np.float64]:
         return np.diff([float(cell.replace(",", ".")) for cell in cells])
     except ValueError:
         return np.array([np.nan])
+
+
+def _has_a_number_in_the_corner(cells: Sequence[str]) -> bool:
+    """Instruments write 0 above the row labels, and then wavelengths in even steps."""
+    steps = _steps(cells)
+    return len(cells) > 5 and np.allclose(steps[2:], steps[1]) and steps[0] > 10 * abs(steps[1])
+
+
+def _is_ordered(cells: Sequence[str]) -> bool:
+    return bool((_steps(cells) > 0).all() or (_steps(cells) < 0).all())
+
+
+def _all_recur(rows: Sequence[Sequence[str]], columns: int) -> bool:
+    """Whether nearly every text in the first columns stands on several rows, as a key does."""
+    counts = Counter(cell for row in rows for cell in enumerate(row[:columns]))
+    return sum(count == 1 for count in counts.values()) <= len(rows) / 100
 
 
 def _have_fractions(rows: Sequence[Sequence[str]]) -> bool:
