@@ -11,6 +11,7 @@ from PIL import Image
 from msc_dbscan import Parameters, Result
 from msc_dbscan.datasets import make_planted
 from msc_service.cli import main
+from msc_service.cli._parser import as_flags
 from msc_service.formats import ReadOptions
 from tests.support.jobs import EXAMPLE, EXAMPLE_BLOCKS, finds
 from tests.support.named import named_json
@@ -119,6 +120,14 @@ def test_a_failure_is_one_line_with_its_exit_code(capsys, arguments: str, code: 
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert cause in err
+
+
+def test_a_remedy_is_spelled_as_its_flag():
+    said = 'Set method=auto, or n_clusters="2". Or columns=a,b c,d. Or standardize=none.'
+
+    assert as_flags(said) == (
+        "Set --method auto, or --n-clusters 2. Or columns=a,b c,d. Or --standardize none."
+    )
 
 
 def test_a_bad_variable_is_named_without_its_value(capsys, monkeypatch: pytest.MonkeyPatch):

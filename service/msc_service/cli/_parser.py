@@ -78,7 +78,9 @@ def given(arguments: Namespace, model: type[BaseModel]) -> dict[str, Any]:
 def as_flags(message: str) -> str:
     """Spell a remedy such as method="refined" as it is typed here: --method refined."""
     names = "|".join([*Parameters.model_fields, *ReadOptions.model_fields])
-    return re.sub(rf'\b({names})="([\w-]+)"', lambda found: f"{flag(found[1])} {found[2]}", message)
+    # A value of several parts stays as it is: it may need a shell's quotes.
+    remedy = rf'\b({names})=(?:"([\w-]+)"|([\w-]+)(?=[.,]?(?:\s|$)))'
+    return re.sub(remedy, lambda found: f"{flag(found[1])} {found[2] or found[3]}", message)
 
 
 def flag(field_name: str) -> str:
