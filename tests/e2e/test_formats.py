@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from msc_dbscan.datasets import make_planted
+from tests.support.layouts import long, text_of
 from tests.support.public_data import public_file
 from tests.support.tensor_files import AXES, WRITERS, file_bytes, names_of
 
@@ -69,7 +70,32 @@ def test_an_option_settles_what_failed_the_job_and_names_stay_text(server):
     assert rows[1][:3] == ["0", "0", "'=1+1"]
 
 
+def test_a_question_is_answered_without_a_second_upload(server):
+    values = np.stack([PLANTED.tensor, -PLANTED.tensor], axis=-1)
+    np.savez(file := io.BytesIO(), X=values)
+    job = server.wait(server.submit(file.getvalue()))
+    options = job["error"]["choices"][0]["options"]
+    assert options == {"select": "3:0"}
+    again = server.http.post("/v1/jobs", params={"input_of": job["id"], **options})
+    assert server.result(again.json()["id"])["shape"] == [16, 14, 12]
+
+
+def test_the_error_on_missing_cells_carries_the_note_that_explains_them(server):
+    rows = long()
+    rows[1][1] = "S0"
+    error = server.wait(server.submit(text_of(rows).encode()))["error"]
+    assert "'S0' and 's0' are two slices" in error["detail"]
+    assert "two slices" in error["notes"][0]
+
+
+def test_a_sparse_file_of_more_cells_than_the_limit_is_clustered(server):
+    block = "".join(f"{i + 1} {j + 1} {k + 1} 1\n" for i, j, k in np.ndindex(6, 5, 4))
+    result = server.result(server.submit(f"{block}5000 5000 1000 1\n".encode()))
+    assert result["shape"] == [5000, 5000, 1000]
+    assert result["modes"][0]["clusters"][0]["indices"] == list(range(6))
+
+
 def test_a_small_file_that_expands_hugely_is_refused(server):
-    error = server.wait(server.submit(b"2000 2000 2000 1\n"))["error"]
+    error = server.wait(server.submit(b"2000 2000 2000 1\n", fill=1))["error"]
     assert (error["status"], error["code"]) == (413, "tensor_too_large")
     assert str(server.data_dir) not in error["detail"]

@@ -17,10 +17,18 @@ import msc_service
 from msc_dbscan import InvalidTensorError, Parameters, cluster
 from msc_service.analysis import analyse
 from msc_service.formats import ReadLimits
-from tests.support.layouts import CUBE, YEARS, assert_is_cube, long, matrix, text_of, wide
+from tests.support.layouts import CUBE, SAMPLES, YEARS, assert_is_cube, long, matrix, text_of, wide
 
 FRAME = pd.DataFrame(long()[1:], columns=long()[0])
-FACTOR = pd.Categorical(FRAME["sample"], pd.Index(FRAME["sample"].unique(), dtype="string"))
+# Built from plain arrays, since rdata cannot write the text columns of every pandas version.
+R_FRAME = pd.DataFrame(
+    {
+        "gene": pd.array(FRAME["gene"], pd.StringDtype("python")),
+        "sample": pd.Categorical.from_codes(np.arange(140) // 5 % 4, pd.Index(SAMPLES, object)),
+        "year": FRAME["year"].astype(int),
+        "level": FRAME["level"],
+    }
+)
 RECORDS = FRAME.astype({"year": int}).to_dict("records")
 
 
@@ -92,9 +100,7 @@ WRITERS = {
     "two levels in Parquet": lambda path: FRAME.pivot(
         index="gene", columns=["sample", "year"], values="level"
     ).to_parquet(path),
-    "rds": lambda path: rdata.write_rds(
-        path, FRAME.astype({"gene": "string", "year": int}).assign(sample=FACTOR)
-    ),
+    "rds": lambda path: rdata.write_rds(path, R_FRAME),
 }
 
 

@@ -267,7 +267,7 @@ def _steps(cells: Sequence[str]) -> NDArray[np.float64]:
 def _has_a_number_in_the_corner(cells: Sequence[str]) -> bool:
     """Instruments write 0 above the row labels, and then wavelengths in even steps."""
     steps = _steps(cells)
-    return len(cells) > 5 and np.allclose(steps[2:], steps[1]) and steps[0] > 10 * abs(steps[1])
+    return len(steps) > 4 and np.allclose(steps[2:], steps[1]) and steps[0] > 10 * abs(steps[1])
 
 
 def _is_ordered(cells: Sequence[str]) -> bool:
