@@ -1,1 +1,1 @@
-"""What the methods share: scores, significance, and matching clusters into triclusters."""
+"""What the methods share: backgrounds, the search for blocks, and their significance."""

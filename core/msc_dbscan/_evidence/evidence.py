@@ -25,8 +25,8 @@ from msc_dbscan._evidence.blocks import (
     thinned_sides,
 )
 from msc_dbscan._evidence.events import EventList, Events
-from msc_dbscan._evidence.measurements import FITTED_CELLS, Measurements
-from msc_dbscan._evidence.scores import Scores
+from msc_dbscan._evidence.measurements.scores import Scores
+from msc_dbscan._evidence.measurements.working_copy import FITTED_CELLS, Measurements
 from msc_dbscan._evidence.survey import FULLEST_EVENTS, survey
 from msc_dbscan._evidence.triclusters import describe
 from msc_dbscan._result import Tricluster
@@ -35,7 +35,7 @@ Groups = Sequence[Sequence[Indices]]
 Tested = tuple[list[Indices], float, Fit]
 """A combination of clusters, its margin and its fit."""
 
-_PROBE_CELLS = 1 << 17
+_PROBE_CELLS = 1 << 16
 # Many or large clusters need more room, or too few cells of each would be seen.
 _LARGEST_PROBE = FITTED_CELLS
 _STEPS = 3
@@ -143,7 +143,9 @@ class _Probe:
             live = survey(part).live
             # A slice that is constant here is taken to be so everywhere.
             lengths = (np.subtract(lengths, part.shape) + list(map(len, live))).tolist()
-            self._live = live
+            self._places = [np.full(length, -1) for length in values.shape]
+            for places, chosen, kept in zip(self._places, selection, live, strict=True):
+                places[chosen[kept]] = kept
             self._cells = Measurements(part, live, lengths=lengths) if all(map(len, live)) else None
 
     def outside(self, cubes: Sequence[Sequence[Indices]]) -> Scores | None:
@@ -172,8 +174,8 @@ class _Probe:
         signal = [
             _orthonormal(own, basis[:, : min(_SIGNAL_RANK, len(own) // 4)]) for own, basis in spans
         ]
-        remainder = scores.spectrum.beyond(signal)
-        findings = scores.judge([*signed, *map(Block.plain, cubes)], remainder)
+        blocks = [*signed, *map(Block.plain, cubes)]
+        findings = scores.judge(blocks, scores.spectrum.noise_beyond(signal))
         margins = np.reshape([finding.margin for finding in findings], (2, -1)).max(axis=0)
         tested = []
         for positions, cube, margin, fit in zip(chosen, cubes, margins, fits, strict=True):
@@ -184,8 +186,8 @@ class _Probe:
 
     def _within(self, axis: int, members: Indices) -> Indices:
         """The places in the probe of those members that it holds, and that are live."""
-        live = self._live[axis]
-        return live[np.isin(self.selection[axis][live], members, kind="table")]
+        places = self._places[axis][members]
+        return places[places >= 0]
 
 
 def _match_events(

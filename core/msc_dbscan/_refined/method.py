@@ -54,4 +54,4 @@ def _effort(cells: int) -> Effort:
         return Effort(starts=48, shrinkage=(0.1, 0.2, 0.3, 0.4, 0.4), sweeps=4)
     if cells <= 1 << 24:
         return Effort(starts=24, shrinkage=(0.1, 0.25, 0.4), sweeps=4)
-    return Effort(starts=11, shrinkage=(0.2, 0.4), sweeps=3)
+    return Effort(starts=8, shrinkage=(0.3,), sweeps=2)

@@ -11,8 +11,8 @@ from msc_dbscan._engine.tensor import Indices, LocalTensor, other_axes
 from msc_dbscan._evidence.block_search import Field
 from msc_dbscan._evidence.blocks import Block, Fit
 from msc_dbscan._evidence.events import EventList, Events
-from msc_dbscan._evidence.measurements import Measurements
-from msc_dbscan._evidence.scores import Scores
+from msc_dbscan._evidence.measurements.scores import Scores
+from msc_dbscan._evidence.measurements.working_copy import Measurements
 from msc_dbscan._evidence.survey import Survey
 from msc_dbscan._prepare.prepared import Prepared
 from msc_dbscan._refined.uneven_fibres import standardised_fibres, uneven_axis
@@ -92,8 +92,8 @@ class _MeasurementModel:
     def outside(self, blocks: Sequence[Block]) -> Field:
         cells, flat = self._cells, self._flat
         if blocks:
-            cubes, hint = [block.indices for block in blocks], self._rest.spectrum.bases
-            self._rest: Scores = cells.refit(cubes, _LATER_STEPS, dense_terms=True, hint=hint)
+            cubes = [block.indices for block in blocks]
+            self._rest: Scores = cells.refit(cubes, _LATER_STEPS, dense_terms=True)
             return self._rest
         self._rest = cells.refit([], _FIRST_STEPS, dense_terms=True)
         # Where slices and dense terms do not explain the data, start again from its fibres.

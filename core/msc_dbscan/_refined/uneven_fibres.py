@@ -3,9 +3,10 @@
 import numpy as np
 
 from msc_dbscan._engine.tensor import Spans, Tensor
-from msc_dbscan._evidence.fibres import Fibres, Singles, fibre_sums
-from msc_dbscan._evidence.scores import STEP, Scores
-from msc_dbscan._evidence.units import Roots, decode
+from msc_dbscan._evidence.measurements.fibres import Fibres, fibre_sums
+from msc_dbscan._evidence.measurements.score_codes import STEP, Singles
+from msc_dbscan._evidence.measurements.scores import Scores
+from msc_dbscan._evidence.measurements.units import Roots, decode
 
 # Fibres are uneven if a level and spread for each raises a cell's log-likelihood by this much more
 # than chance would, or if their levels vary this many times as much as chance would. Noise that is

@@ -6,7 +6,7 @@ from scipy.stats import binom
 
 from benchmarks.cases import NOISE
 from msc_dbscan import cluster
-from msc_dbscan._evidence.scores import tail_evidence
+from msc_dbscan._evidence.measurements.statistics import tail_evidence
 from msc_dbscan.datasets import make_groups, make_planted
 from tests.support.scoring import warning_codes
 

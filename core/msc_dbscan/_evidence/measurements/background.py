@@ -21,12 +21,13 @@ from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.blocks import Mask
-from msc_dbscan._evidence.fibres import Fibres
-from msc_dbscan._evidence.scores import CLIP, NO_SCORE, STEP, Codes, Scores, bulk
-from msc_dbscan._evidence.spectrum import is_spread
-from msc_dbscan._evidence.units import decode
+from msc_dbscan._evidence.measurements.fibres import Fibres
+from msc_dbscan._evidence.measurements.score_codes import STEP, Codes, Singles, clipped
+from msc_dbscan._evidence.measurements.scores import Scores
+from msc_dbscan._evidence.measurements.spectrum import is_spread
+from msc_dbscan._evidence.measurements.statistics import bulk
+from msc_dbscan._evidence.measurements.units import decode
 
-Singles = NDArray[np.float32]
 Selection = Sequence[slice | Indices]
 Changes = dict[str, Any]
 
@@ -180,7 +181,7 @@ class Background:
     def _new_terms(self, scores: Scores) -> Changes:
         """The dense terms that the scores still hold."""
         terms = scores.spectrum.terms
-        chosen = np.flatnonzero(terms.is_spread)[: _MOST_TERMS - self.terms[0].shape[1]]
+        chosen = np.flatnonzero(terms.is_background)[: _MOST_TERMS - self.terms[0].shape[1]]
         axes = zip(terms.factors, self.weights, strict=True)
         new = [factor[:, chosen] / weights[:, None] for factor, weights in axes]
         new[0] *= terms.sizes[chosen] * scores.deviation / self.gain
@@ -234,9 +235,7 @@ def _on(arrays: Sequence[NDArray[Any]], selection: Selection) -> list[NDArray[An
 
 
 def _score(codes: NDArray[Any], spans: Spans, background: Background, mask: Mask) -> Codes:
-    scores = np.empty(codes.shape, np.int8)
-    _clip(background.residuals(codes, spans), *_on(mask, spans), scores)
-    return scores
+    return clipped(background.residuals(codes, spans), _on(mask, spans))
 
 
 @kernel((writes("float32", 3), *(reads("float32", 1),) * 6))
@@ -246,19 +245,3 @@ def _level(values: Singles, b0: Any, b1: Any, b2: Any, w0: Any, w1: Any, w2: Any
             fibre, baseline, weight = values[i, j], b0[i] + b1[j], w0[i] * w1[j]
             for k in range(len(b2)):
                 fibre[k] = (fibre[k] - baseline - b2[k]) * weight * w2[k]
-
-
-@kernel((reads("float32", 3), *(reads("uint64", 1),) * 3, writes("int8", 3)))
-def _clip(residuals: Singles, first: Any, second: Any, third: Any, scores: Codes) -> None:
-    top = np.float32(CLIP / STEP)
-    for i in range(len(first)):
-        for j in range(len(second)):
-            source, target, shared = residuals[i, j], scores[i, j], first[i] & second[j]
-            for k in range(len(third)):
-                steps = source[k] * np.float32(1 / STEP)
-                steps = top if steps > top else steps if steps > -top else -top
-                target[k] = NO_SCORE if np.isnan(source[k]) else np.int32(np.rint(steps))
-            if shared:
-                for k in range(len(third)):
-                    if shared & third[k]:
-                        target[k] = NO_SCORE

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.tensor import Indices, Spans, Tensor, other_axes
 from msc_dbscan._engine.tiles import AXES
-
-Singles = NDArray[np.float32]
+from msc_dbscan._evidence.measurements.score_codes import Singles
 
 
 @dataclass(frozen=True)

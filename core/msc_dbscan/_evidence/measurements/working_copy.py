@@ -5,12 +5,13 @@ from math import prod, sqrt
 
 import numpy as np
 
-from msc_dbscan._engine.tensor import Floats, Indices, Tensor
-from msc_dbscan._evidence.background import Background
+from msc_dbscan._engine.tensor import Indices, Tensor
 from msc_dbscan._evidence.blocks import Fit, mask_of, thinned
-from msc_dbscan._evidence.scores import STEP, Scores
-from msc_dbscan._evidence.spectrum import deflate
-from msc_dbscan._evidence.units import find_units
+from msc_dbscan._evidence.measurements.background import Background
+from msc_dbscan._evidence.measurements.rank_one import rank_one_terms
+from msc_dbscan._evidence.measurements.score_codes import STEP
+from msc_dbscan._evidence.measurements.scores import Scores
+from msc_dbscan._evidence.measurements.units import find_units
 
 FITTED_CELLS = 1 << 20
 """A larger block's strength is measured on an even part of itself."""
@@ -34,20 +35,13 @@ class Measurements:
         self._lengths = lengths or list(map(len, live))
 
     def refit(
-        self,
-        outside: Sequence[Sequence[Indices]],
-        steps: int,
-        *,
-        dense_terms: bool = False,
-        hint: Sequence[Floats] | None = None,
+        self, outside: Sequence[Sequence[Indices]], steps: int, *, dense_terms: bool = False
     ) -> Scores:
         """Correct the background on the cells outside some sub-cubes, and give their scores."""
         mask = mask_of(outside, self.codes.shape)
 
         def score(background: Background) -> Scores:
-            scores = Scores(background.clipped(self.codes, mask), self._lengths)
-            scores.hint = hint
-            return scores
+            return Scores(background.clipped(self.codes, mask), self._lengths)
 
         self.background, scores = self.background.fitted(score, steps, dense_terms=dense_terms)
         return scores
@@ -65,10 +59,9 @@ class Measurements:
             residuals = self.background.residuals(codes, part) - np.float64(noise.centre)
             absent = np.isnan(residuals)
             residuals[absent] = 0.0
-            size, factors = np.zeros(1), [np.zeros((1, side)) for side in residuals.shape]
-            deflate(residuals, 6, size, *factors)
+            size, factors = rank_one_terms(residuals, 1)
             size *= sqrt(prod(map(len, indices)) * absent.size) / max(np.sum(~absent), 1)
             # Data without noise still needs a unit.
             strength = float(size[0]) / max(noise.deviation, STEP)
-            fits.append(Fit(strength, [factor[0] for factor in factors]))
+            fits.append(Fit(strength, [factor[:, 0] for factor in factors]))
         return fits

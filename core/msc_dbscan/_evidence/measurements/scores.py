@@ -1,0 +1,145 @@
+"""Scores: what is left of measurements when their background is taken out, at a byte a cell.
+
+They are clipped, so that no outlier counts for much, and a block is tested against their own
+distribution and their own correlation along each axis.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from math import prod, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from msc_dbscan._engine.algebra import contract, slice_sums, with_constant
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
+from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._evidence.block_search import paired_starts
+from msc_dbscan._evidence.blocks import Block, Factors, Finding, factors_of
+from msc_dbscan._evidence.measurements.fibres import fibre_sums
+from msc_dbscan._evidence.measurements.score_codes import (
+    STEP,
+    contracted,
+    decoded,
+    histogram,
+    present,
+    slice_moments,
+)
+from msc_dbscan._evidence.measurements.spectrum import SMALL_CELLS, Noise, Spectrum
+from msc_dbscan._evidence.measurements.statistics import bulk, tail_evidence
+
+
+class Scores:
+    """`tensor` has mean 0 and variance 1 where nothing stands out, and 0 in absent cells."""
+
+    def __init__(
+        self, codes: Tensor, lengths: Sequence[int], noise: "Scores | None" = None
+    ) -> None:
+        """`noise` has the background's centre, if it was measured on some of these cells only."""
+        self.codes = codes
+        self.moments = slice_sums(codes, slice_moments)
+        self.live: list[Indices] = [np.flatnonzero(each[:, 0]) for each in self.moments]
+        self.lengths = list(lengths)
+        self.count, total, _, squares = self.moments[0].sum(axis=0).tolist()
+        self.share = self.count / max(prod(map(len, self.live)), 1)
+        """Of the live slices' cells, those that have a score."""
+        self.mean = total / max(self.count, 1)
+        variance = max(squares / max(self.count, 1) - self.mean**2, 0.0)
+        # Blocks pull the mean away from the level that most slices of an axis share.
+        shift = max((_shift(each, self.mean, variance) for each in self.moments), key=abs)
+        self.centre: float = noise.centre if noise else self.mean + shift
+        self.deviation = sqrt(variance + (self.mean - self.centre) ** 2)
+        self._gain = 1 / self.deviation if self.deviation > STEP else 0.0
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.tensor, [each[:, 0] for each in self.moments])
+
+    @cached_property
+    def tensor(self) -> Tensor:
+        scores = self.codes.decoded(partial(decoded, centre=self.centre, gain=self._gain, absent=0))
+        # A search makes dozens of passes, so a small tensor is decoded once.
+        return scores.encoded(_as_it_is, np.float32) if scores.size <= SMALL_CELLS else scores
+
+    def starts(self, count: int) -> Factors:
+        """Leading vectors show wide blocks, and the loudest fibres narrow ones."""
+        leading = [with_constant(basis[:, : count // 12]) for basis in self.spectrum.bases]
+        terms = self.spectrum.terms.factors
+        groups = [paired_starts(leading), [factor[:, : max(count // 4, 4)] for factor in terms]]
+        for axis in AXES if (seeds := count // 6) > 1 else ():
+            energies = self.fibres[axis][2]
+            loudest = np.argpartition(-energies, min(seeds, energies.size) - 1, axis=None)[:seeds]
+            points = np.unravel_index(np.sort(loudest), energies.shape)
+            group = [np.zeros((length, len(loudest))) for length in self.tensor.shape]
+            for other in other_axes(axis):
+                group[other][points[other], np.arange(len(loudest))] = 1.0
+            groups.append(group)
+        return [np.hstack(columns, dtype=np.float32) for columns in zip(*groups, strict=True)]
+
+    @cached_property
+    def fibres(self) -> list[NDArray[np.float32]]:
+        """For each axis, the cells, sum and squares of each fibre along it, before centring."""
+        return fibre_sums(self.codes.decoded(partial(decoded, centre=0, gain=1, absent=np.nan)))
+
+    def excess(self, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:
+        """(m, patterns) How far each slice follows each pattern, in deviations of the noise."""
+        return self._contract(axis, factors) / sqrt(self.share or 1.0)
+
+    def _contract(self, axis: int, factors: Sequence[NDArray[Any]]) -> Floats:
+        if self.codes.size <= SMALL_CELLS:
+            return contract(self.tensor, axis, factors)
+        rows = [factor.T.astype(np.float32) for factor in factors]
+        sums = np.zeros(factors[axis].shape)
+        for spans, part in self.codes.map(contracted, axis, rows, self.centre, self._gain):
+            sums[spans[axis]] += part.T
+        return sums
+
+    def judge(self, blocks: Sequence[Block], noise: Noise | None = None) -> list[Finding]:
+        """Each block's evidence, less the cost of having chosen it.
+
+        A sum's variance is that of `noise`. Without one, it is at least that of the scores.
+        """
+        if not blocks:
+            return []
+        factors = factors_of(blocks, self.tensor.shape)
+        counts = np.array([float(block.cells) for block in blocks])
+        sums = np.einsum("ir,ir->r", self._contract(0, factors), factors[0]) * counts**0.5
+        balances = np.array([prod(block.sign_sums) for block in blocks])
+        if self.share < 1:
+            both = [np.sign(np.hstack([np.abs(factor), factor])) for factor in factors]
+            seen = contract(self.codes.decoded(present), 0, both)
+            counts, balances = np.einsum("ir,ir->r", seen, both[0]).reshape(2, -1)
+        totals, pluses = np.abs(sums), (counts + balances * np.sign(sums)) / 2
+        costs = np.array([block.selection_cost(self.lengths) for block in blocks])
+
+        def margins(inflation: Floats) -> Floats:
+            shrunk = totals / np.sqrt(np.maximum(inflation, 1.0))
+            evidence = list(map(self._evidence, shrunk, pluses, counts - pluses))
+            return np.asarray(evidence / np.minimum(inflation, 1.0) - costs)
+
+        if noise:
+            found = margins(noise.inflation(factors))
+        elif (found := margins(np.ones(len(blocks)))).max() > 0:
+            found = margins(np.maximum(self.spectrum.noise.inflation(factors), 1.0))
+        return list(map(Finding, blocks, totals.tolist(), found.tolist()))
+
+    def _evidence(self, total: float, plus: float, minus: float) -> float:
+        """-ln of a bound on the chance that `plus` random scores less `minus` reach `total`."""
+        return tail_evidence(*self._law, total, plus, minus) if total > 0 and plus + minus else 0.0
+
+    @cached_property
+    def _law(self) -> tuple[Floats, Floats]:
+        counts = np.sum([counts for _, counts in self.codes.map(histogram)], axis=0)
+        values = (np.arange(-127, 128) * STEP - self.mean) / self.deviation
+        return values[counts > 0], counts[counts > 0] / self.count
+
+
+def _shift(moments: Floats, mean: float, variance: float) -> float:
+    counts, sums = moments[moments[:, 0] > 0, :2].T
+    level, is_tight = bulk(sums / counts, np.sqrt(variance / counts))
+    return level - mean if is_tight else 0.0
+
+
+def _as_it_is(tile: NDArray[Any], _spans: Spans) -> NDArray[Any]:
+    return tile
