@@ -87,7 +87,7 @@ class _MeasurementModel:
 
     @property
     def is_dense(self) -> bool:
-        return bool(self._cells.background.terms[0].size)
+        return self._cells.background.has_pattern and bool(self._cells.background.terms[0].size)
 
     def outside(self, blocks: Sequence[Block]) -> Field:
         cells, flat = self._cells, self._flat

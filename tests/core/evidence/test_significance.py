@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from benchmarks.background_cases import events, on_background
 from benchmarks.cases import NOISE
 from msc_dbscan import cluster
 from msc_dbscan._evidence.measurements.statistics import tail_evidence
@@ -52,3 +53,44 @@ def test_the_tail_bound_holds_for_sparse_binary_cells_and_is_not_far_off():
         evidence = tail_evidence(values, weights, ones - 2.0, 200.0, 0.0)
         exact = -binom.logsf(ones - 1, 200, 0.01)
         assert exact - 4 < evidence <= exact
+
+
+NOT_SIGNAL = [
+    "a baseline on all three axes",
+    "a unit and an offset for each feature",
+    "noise that is AR(1) in time, 0.7",
+    "noise that is smooth on all three axes",
+    "padding with slices of zeros",
+]
+
+
+@pytest.mark.parametrize("name", NOT_SIGNAL)
+@pytest.mark.parametrize("method", ["msc", "partition"])
+def test_no_method_is_fooled_by_a_background(method, name):
+    assert not cluster(on_background(name, 0, sides=()).tensor, method=method).triclusters
+
+
+def test_the_runs_of_correlated_noise_are_no_triclusters():
+    tensor = on_background("noise that is AR(1) in time, 0.7", 0, sides=()).tensor
+
+    assert not cluster(tensor, method="partition", n_clusters=(2, 2, 6)).triclusters
+
+
+@pytest.mark.parametrize("method", ["msc", "refined"])
+def test_the_strength_of_a_sparse_block_is_in_units_of_the_other_events(method):
+    tensor, _ = events((400, 400, 50), 4000, (12, 12, 8), seed=0, fill=1.0)
+
+    (block,) = cluster(tensor, method=method).triclusters
+
+    assert block.strength == pytest.approx((12 * 12 * 8 / (4000 / 8e6)) ** 0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("method", ["msc-dbscan", "refined"])
+def test_the_logarithm_tells_apart_p_values_that_underflow(method):
+    weak, strong = (
+        cluster(make_planted(sizes=(side,), strength=400).tensor, method=method).triclusters[0]
+        for side in (10, 14)
+    )
+
+    assert weak.p_value == strong.p_value == 0
+    assert strong.log10_p < weak.log10_p < -324

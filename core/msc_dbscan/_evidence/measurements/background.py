@@ -16,15 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from msc_dbscan._engine.algebra import contract_all
 from msc_dbscan._engine.jit import kernel, reads, writes
-from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, other_axes
-from msc_dbscan._engine.tiles import AXES
+from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor
 from msc_dbscan._evidence.blocks import Mask
+from msc_dbscan._evidence.measurements.dense_terms import refitted, uneven_baselines
 from msc_dbscan._evidence.measurements.fibres import Fibres
 from msc_dbscan._evidence.measurements.score_codes import STEP, Codes, Singles, clipped
 from msc_dbscan._evidence.measurements.scores import Scores
-from msc_dbscan._evidence.measurements.spectrum import is_spread
 from msc_dbscan._evidence.measurements.statistics import bulk
 from msc_dbscan._evidence.measurements.units import decode
 
@@ -37,10 +35,8 @@ _MEAN_MAGNITUDE = 0.797
 _CLOSE_ENOUGH = 0.15
 # The codes cannot tell noise from rounding below this share of their unit.
 _FINEST = 0.004
+# Real data has no end of weak terms, and each costs time in every later step.
 _MOST_TERMS = 48
-_DAMPING = 0.02
-# A step that lowers the sum of squares by less than this for each term is not taken.
-_SETTLED = 15.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +55,8 @@ class Background:
     gain: float = 1.0
     fibres: Fibres | None = None
     """Applied first."""
+    has_pattern: bool = False
+    """Whether the terms are more than corrections to the baselines."""
 
     @classmethod
     def flat(cls, shape: Sequence[int], finest: float, by_slice: bool) -> "Background":
@@ -92,7 +90,10 @@ class Background:
     def fitted(
         self, score: Callable[["Background"], Scores], steps: int, *, dense_terms: bool
     ) -> tuple["Background", Scores]:
-        """Correct the background until its `score`s show no more of it, or for `steps` steps."""
+        """Correct the background until its `score`s show no more of it, or for `steps` steps.
+
+        The kinds of correction take turns. Each gives the fields to change, or none if it is done.
+        """
         background, scores = self, score(self)
         stages = deque([Background._slices])
         if dense_terms and self.by_slice:
@@ -179,51 +180,34 @@ class Background:
         return {"weights": weights} if moved else {}
 
     def _new_terms(self, scores: Scores) -> Changes:
-        """The dense terms that the scores still hold."""
         terms = scores.spectrum.terms
-        chosen = np.flatnonzero(terms.is_background)[: _MOST_TERMS - self.terms[0].shape[1]]
-        axes = zip(terms.factors, self.weights, strict=True)
-        new = [factor[:, chosen] / weights[:, None] for factor, weights in axes]
-        new[0] *= terms.sizes[chosen] * scores.deviation / self.gain
+        new = [factor[:, terms.is_background] for factor in terms.factors]
+        new[0] = new[0] * terms.sizes[terms.is_background]
+        if not (changes := self._with_terms(new, scores)):
+            return self._with_terms(uneven_baselines(scores, self.baselines, self.weights), scores)
+        return changes | {"has_pattern": True}
+
+    def _with_terms(self, new: Sequence[Floats], scores: Scores) -> Changes:
+        """With more terms, which are given as the scores hold them."""
+        room = _MOST_TERMS - self.terms[0].shape[1]
+        new = [
+            each[:, :room] / weights[:, None]
+            for each, weights in zip(new, self.weights, strict=True)
+        ]
+        new[0] *= scores.deviation / self.gain
         joined = [np.hstack(pair, dtype=np.float32) for pair in zip(self.terms, new, strict=True)]
-        return {"terms": joined} if len(chosen) else {}
+        return {"terms": joined} if new[0].size else {}
 
     def _old_terms(self, scores: Scores) -> Changes:
-        """A Gauss-Newton step for all the terms' factors, from one pass."""
         if not self.terms[0].size:
             return {}
-        factors = [
-            each * weights[:, None] for each, weights in zip(self.terms, self.weights, strict=True)
-        ]
-        norms = [np.linalg.norm(factor, axis=0) + 1e-30 for factor in factors]
-        factors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
-        gradients = contract_all(scores.tensor, factors)
-        grams = [factor.T @ factor for factor in factors]
-        steps = [np.zeros_like(factor) for factor in factors]
-        for axis in AXES * 3:
-            first, second = other_axes(axis)
-            coupling = (steps[first].T @ factors[first]) * grams[second]
-            coupling += (steps[second].T @ factors[second]) * grams[first]
-            # Damped, or terms that are nearly alike would drift apart without end.
-            normal = grams[first] * grams[second] + _DAMPING * np.eye(len(coupling))
-            steps[axis] = np.linalg.solve(normal, (gradients[axis] - factors[axis] @ coupling).T).T
-        if sum(map(np.vdot, steps, gradients)) < _SETTLED * len(coupling):
+        scales = [weights[:, None] for weights in self.weights]
+        scales[0] = scales[0] * (self.gain / max(scores.deviation, STEP))
+        if not (better := refitted(scores, list(map(mul, self.terms, scales)))):
             return {}
-        sizes = self.gain * norms[0] * norms[1] * norms[2] / scores.deviation
-        # A step is only good while it is small beside its term.
-        reach = np.maximum(sizes, 2 * np.linalg.norm(np.vstack(steps), axis=0))
-        moved = zip(factors, steps, norms, self.weights, strict=True)
-        terms = [
-            (unit + step / reach) * norm / weights[:, None] for unit, step, norm, weights in moved
-        ]
-        # A term that was part block may have become all block.
-        kept = is_spread(
-            [
-                each[live] * weights[live, None]
-                for each, weights, live in zip(terms, self.weights, scores.live, strict=True)
-            ]
-        )
-        return {"terms": [each[:, kept].astype(np.float32) for each in terms]}
+        return {
+            "terms": [np.float32(each / scale) for each, scale in zip(better, scales, strict=True)]
+        }
 
     def _mean_weights(self, scores: Scores) -> list[float]:
         axes = zip(self.weights, scores.moments, strict=True)
