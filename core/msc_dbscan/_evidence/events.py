@@ -24,6 +24,8 @@ from msc_dbscan._evidence.blocks import Block, Factors, Finding, Fit, factors_of
 
 # Rates are held on a ladder of this many knots an axis, between which chances are interpolated.
 _KNOTS = 12
+_MOST_SWEEPS = 30
+_SEED_POOL = 1 << 16
 # No model of degrees is exact, and among millions of events the least misfit is significant. So a
 # block has to beat this many times its expected events.
 _SLACK = 1.25
@@ -74,8 +76,8 @@ class Events:
         mask = mask_of(outside, shape)
         self._kept = ~_masked(mask, events.indices)
         self.presence = events.presence.encoded(_Outside(mask)) if outside else events.presence
-        self.degrees = [
-            np.bincount(at, self._kept, length)
+        self.degrees: list[Floats] = [
+            np.bincount(at, self._kept, length).astype(np.float64)
             for at, length in zip(events.indices, shape, strict=True)
         ]
         self.live, self.lengths = events.live, list(map(len, events.live))
@@ -106,8 +108,8 @@ class Events:
             mean *= self.degrees[second][events.indices[second]]
             surprise += np.sqrt(np.maximum(company, 0)) - np.sqrt(mean)
         starts = [np.zeros((length, count), np.float32) for length in self.presence.shape]
-        seeds = np.argpartition(np.where(self._kept, -surprise, np.inf), min(total, 1 << 16) - 1)
-        seeds = seeds[: min(total, 1 << 16)]
+        seeds = np.argpartition(np.where(self._kept, -surprise, np.inf), min(total, _SEED_POOL) - 1)
+        seeds = seeds[: min(total, _SEED_POOL)]
         points, promise = [at[seeds] for at in events.indices], surprise[seeds]
         for column in range(count):
             seed = seeds[promise.argmax()]
@@ -193,10 +195,9 @@ def _fit_rates(degrees: list[Floats], live: list[Indices]) -> tuple[list[Floats]
     total = max(degrees[0].sum(), 1.0)
     knots, ladders = [], []
     for each, slices in zip(degrees, live, strict=True):
-        steps = np.append(0, np.geomspace(0.5, max(each.max(), 1.0), _KNOTS - 1))
-        steps[1:] = np.geomspace(
-            max(each[each > 0].min(initial=steps[-1]) * 0.99, 0.5), steps[-1], _KNOTS - 1
-        )
+        highest = max(each.max(), 1.0)
+        lowest = 0.99 * each[each > 0].min(initial=highest)
+        steps = np.append(0, np.geomspace(lowest, highest, _KNOTS - 1))
         position = np.interp(each[slices], steps, np.arange(_KNOTS))
         ladder = np.zeros((len(each), _KNOTS))
         ladder[slices] = np.maximum(1 - np.abs(position[:, None] - np.arange(_KNOTS)), 0.0)
@@ -204,7 +205,7 @@ def _fit_rates(degrees: list[Floats], live: list[Indices]) -> tuple[list[Floats]
         ladders.append(ladder)
     crowds = [ladder.sum(axis=0) for ladder in ladders]
     rates = [steps / total ** (2 / 3) for steps in knots]
-    for _ in range(30):
+    for _ in range(_MOST_SWEEPS):
         worst = 0.0
         for axis in AXES:
             chances = -np.expm1(-rates[0][:, None, None] * rates[1][:, None] * rates[2])

@@ -61,7 +61,8 @@ class Evidence:
         if values.is_sparse or np.mean(values.sample() != 0) < 1.1 * FULLEST_EVENTS:
             found = survey(values)
             self._live = found.live
-            self._events = EventList.of(values, found.live) if found.is_events else None
+            if found.is_events:
+                self._events = EventList.of(values, found.live, by_degree=not found.is_noiseless)
 
     def match(self, clusters: Groups) -> list[Tricluster]:
         """The significant combinations of one cluster from each mode, strongest first."""
@@ -140,13 +141,17 @@ class _Probe:
         self._cells: Measurements | None = None
         if all(map(len, selection)):
             part = LocalTensor(values.blocks([selection])[0])
-            live = survey(part).live
+            seen = survey(part)
+            live = seen.live
             # A slice that is constant here is taken to be so everywhere.
             lengths = (np.subtract(lengths, part.shape) + list(map(len, live))).tolist()
             self._places = [np.full(length, -1) for length in values.shape]
             for places, chosen, kept in zip(self._places, selection, live, strict=True):
                 places[chosen[kept]] = kept
-            self._cells = Measurements(part, live, lengths=lengths) if all(map(len, live)) else None
+            if all(map(len, live)):
+                self._cells = Measurements(
+                    part, live, has_background=not seen.is_noiseless, lengths=lengths
+                )
 
     def outside(self, cubes: Sequence[Sequence[Indices]]) -> Scores | None:
         if self._cells is None:

@@ -5,7 +5,7 @@ error of its fit can come back as a ghost, and the background is fitted again wi
 """
 
 from msc_dbscan._evidence.block_search import Effort, search
-from msc_dbscan._evidence.blocks import MOST_BLOCKS, Block
+from msc_dbscan._evidence.blocks import MOST_BLOCKS, Finding
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._evidence.survey import survey
 from msc_dbscan._prepare.prepared import Prepared
@@ -26,12 +26,12 @@ def run_refined(prepared: Prepared) -> Outcome:
         return report(prepared, seen, None, [], finished=True)
     model = model_of(prepared, seen)
 
-    found, blocks = [], list[Block]()
+    found: list[Finding] = []
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
         progress.begin("search", 0.55, passes=25)
 
         # Step 2: background. Fit it to the cells outside the blocks found so far.
-        rest = model.outside(blocks)
+        rest = model.outside([finding.block for finding in found])
 
         # Steps 3 and 4: search what it leaves, and test the blocks that turn up.
         passed = search(rest, _effort(prepared.values.stored_cells))
@@ -40,7 +40,6 @@ def run_refined(prepared: Prepared) -> Outcome:
 
         # Step 5: mask those that do not depend on each other, and repeat.
         found += independent(passed)[: MOST_BLOCKS - len(found)]
-        blocks = [finding.block for finding in found]
 
     # Step 6: complete. Join the pieces of one block, and add its faint members.
     progress.begin("significance", 0.5, passes=8)

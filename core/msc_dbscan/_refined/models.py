@@ -48,7 +48,8 @@ class Model(Protocol):
 
 
 def model_of(prepared: Prepared, seen: Survey) -> Model:
-    values, live, has_background = prepared.values, seen.live, prepared.auto_standardize
+    values, live = prepared.values, seen.live
+    has_background = prepared.auto_standardize and not seen.is_noiseless
     places = [np.arange(length) for length in values.shape]
     if seen.is_events:
         return _EventModel(EventList.of(values, live, by_degree=has_background), places)

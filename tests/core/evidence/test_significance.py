@@ -94,3 +94,14 @@ def test_the_logarithm_tells_apart_p_values_that_underflow(method):
 
     assert weak.p_value == strong.p_value == 0
     assert strong.log10_p < weak.log10_p < -324
+
+
+@pytest.mark.parametrize("level", [0.0, 0.01])
+@pytest.mark.parametrize("method", ["msc-dbscan", "refined"])
+def test_one_block_in_a_constant_tensor_is_not_taken_for_padded_data(method, level):
+    tensor = np.full((20, 20, 20), level)
+    tensor[:5, :6, :7] = 1
+
+    (block,) = cluster(tensor, method=method).triclusters
+
+    assert list(map(len, block.indices)) == [5, 6, 7]

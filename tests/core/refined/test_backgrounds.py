@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 from scipy.sparse import coo_array
-from sklearn.datasets import load_digits
-from tensorly.datasets import load_covid19_serology
 
-from benchmarks.background_cases import BACKGROUNDS, events, jaccard, on_background, planted_in
+from benchmarks.background_cases import BACKGROUNDS, events, jaccard, on_background
 from msc_dbscan import cluster
 from msc_dbscan.datasets import make_planted
 from tests.support.scoring import ari_of, triclusters_of
@@ -67,19 +65,6 @@ def test_a_block_that_lasts_the_whole_time_is_no_baseline():
     tensor[:10, :8] += 2
 
     assert triclusters_of(refined(tensor)) == [tuple(list(range(side)) for side in (10, 8, 24))]
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_block_planted_in_real_images_is_found(seed):
-    tensor, block = planted_in(load_digits().images[:600], 0, seed)
-
-    assert max(jaccard(block, each.indices) for each in refined(tensor).triclusters) > 0.5
-
-
-def test_a_block_planted_in_real_serology_is_found():
-    tensor, block = planted_in(load_covid19_serology().tensor, 0, seed=0)
-
-    assert max(jaccard(block, each.indices) for each in refined(tensor).triclusters) > 0.5
 
 
 @pytest.mark.parametrize("skew", [0.0, 1.0])

@@ -147,7 +147,7 @@ class Background:
         axis = self.fibres.axis
         counts, sums, _ = scores.fibres[axis]
         shifts = (sums - scores.mean * counts) / np.maximum(counts, 1)
-        if np.mean(np.square(shifts) * counts) < _CLOSE_ENOUGH:
+        if np.mean(np.square(shifts) * counts) < _CLOSE_ENOUGH**2:
             return {}
         weights = list(np.ix_(*self.weights))
         weights[axis] = np.asarray(self.gain * self._mean_weights(scores)[axis])
@@ -184,7 +184,8 @@ class Background:
         new = [factor[:, terms.is_background] for factor in terms.factors]
         new[0] = new[0] * terms.sizes[terms.is_background]
         if not (changes := self._with_terms(new, scores)):
-            return self._with_terms(uneven_baselines(scores, self.baselines, self.weights), scores)
+            corrections = uneven_baselines(scores, self.baselines, self.weights, self.gain)
+            return self._with_terms(corrections, scores)
         return changes | {"has_pattern": True}
 
     def _with_terms(self, new: Sequence[Floats], scores: Scores) -> Changes:

@@ -16,6 +16,8 @@ _DAMPING = 0.02
 _SETTLED = 15.0
 # The median magnitude of a correction's loadings, in deviations. Noise gives 0.67.
 _UNEVEN = 1.2
+# Baselines that vary by fewer deviations than this leave no error worth correcting.
+_LARGE = 0.25
 
 
 def refitted(scores: Scores, terms: Sequence[Floats]) -> list[Floats]:
@@ -31,26 +33,27 @@ def refitted(scores: Scores, terms: Sequence[Floats]) -> list[Floats]:
         coupling += (steps[second].T @ units[second]) * grams[first]
         normal = grams[first] * grams[second] + _DAMPING * np.eye(len(coupling))
         steps[axis] = np.linalg.solve(normal, (gradients[axis] - units[axis] @ coupling).T).T
-    if sum(map(np.vdot, steps, gradients)) < _SETTLED * len(coupling):
-        return []
     # A step is only good while it is small beside its term.
     reach = np.maximum(np.prod(norms, axis=0), 2 * np.linalg.norm(np.vstack(steps), axis=0))
     moved = [
         (unit + step / reach) * norm for unit, step, norm in zip(units, steps, norms, strict=True)
     ]
     # A term that was part block may have become all block.
-    kept = is_spread([factor[live] for factor, live in zip(moved, scores.live, strict=True)])
-    return [factor[:, kept] for factor in moved]
+    loadings = [unit[live] for unit, live in zip(units, scores.live, strict=True)]
+    medians = np.prod(norms, axis=0) * [np.median(np.abs(each), axis=0) for each in loadings]
+    kept = is_spread(loadings) & (np.sum(medians > _UNEVEN, axis=0) >= 2)
+    is_settled = sum(map(np.vdot, steps, gradients)) < _SETTLED * len(kept) and kept.all()
+    return [] if is_settled else [factor[:, kept] for factor in moved]
 
 
 def uneven_baselines(
-    scores: Scores, baselines: Sequence[Floats], weights: Sequence[Floats]
+    scores: Scores, baselines: Sequence[Floats], weights: Sequence[Floats], gain: float
 ) -> list[Floats]:
     """A term for each axis's baselines that act unequally on the slices of another axis.
 
     That is how baselines look when features have units of their own.
     """
-    owners = [axis for axis in AXES if np.ptp(baselines[axis][scores.live[axis]])]
+    owners = [axis for axis in AXES if gain * baselines[axis][scores.live[axis]].std() > _LARGE]
     patterns = [np.outer(each, np.ones(len(owners))) for each in weights]
     for column, axis in enumerate(owners):
         patterns[axis][:, column] *= baselines[axis] - baselines[axis][scores.live[axis]].mean()
@@ -58,9 +61,14 @@ def uneven_baselines(
         pattern[moments[:, 0] == 0] = 0.0
         pattern /= np.linalg.norm(pattern, axis=0)
     terms = [pattern[:, :0] for pattern in patterns]
-    for axis, sums in enumerate(contract_all(scores.tensor, patterns) if owners else ()):
-        chosen = np.median(np.abs(sums[scores.live[axis]]), axis=0) > _UNEVEN
-        chosen &= np.array(owners) != axis
+    if not owners:
+        return terms
+    ratios = scores.spectrum.noise.ratios(patterns)
+    for axis, sums in enumerate(contract_all(scores.tensor, patterns)):
+        errors = np.sqrt(ratios.prod(axis=0) / ratios[axis])
+        chosen = np.median(np.abs(sums[scores.live[axis]]), axis=0) > _UNEVEN * errors
         factors = [*patterns[:axis], sums, *patterns[axis + 1 :]]
+        chosen &= np.array(owners) != axis
+        chosen &= is_spread([each[live] for each, live in zip(factors, scores.live, strict=True)])
         terms = [np.hstack([old, new[:, chosen]]) for old, new in zip(terms, factors, strict=True)]
     return terms

@@ -22,7 +22,7 @@ Singles = NDArray[np.float32]
 def clipped(residuals: Singles, bits: Sequence[NDArray[np.uint64]]) -> Codes:
     """`bits` are a mask's, on the tile's slices."""
     codes = np.empty(residuals.shape, np.int8)
-    _clip(residuals, *bits, codes)
+    _clip(residuals, bits[0], bits[1], bits[2], codes)
     return codes
 
 
@@ -33,14 +33,14 @@ def decoded(codes: Codes, _spans: Spans, centre: float, gain: float, absent: flo
 
 
 def present(codes: Codes, _spans: Spans) -> Singles:
-    return (codes != NO_SCORE).astype(np.float32)
+    return np.asarray(codes != NO_SCORE, np.float32)
 
 
 def slice_moments(codes: Codes, _spans: Spans) -> list[Floats]:
     """For each axis (m, 4): a slice's cells, and their sum, magnitudes and squares."""
     parts = [np.zeros((4, length), np.int64) for length in codes.shape]
     _add_moments(np.ascontiguousarray(codes), *parts)
-    return [each.T * (1.0, STEP, STEP, STEP**2) for each in parts]
+    return [np.asarray(each.T * (1.0, STEP, STEP, STEP**2)) for each in parts]
 
 
 def histogram(codes: Codes, _spans: Spans) -> NDArray[np.int64]:
@@ -87,7 +87,7 @@ def _add_moments(codes: Codes, first: Any, second: Any, third: Any) -> None:
             fibre = codes[i, j]
             count = total = magnitude = square = 0
             for k in range(len(fibre)):
-                present = np.int64(fibre[k] != NO_SCORE)
+                present = int(fibre[k] != NO_SCORE)
                 code = fibre[k] * present
                 count, total = count + present, total + code
                 magnitude, square = magnitude + abs(code), square + code * code

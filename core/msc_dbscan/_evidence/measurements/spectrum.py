@@ -89,10 +89,11 @@ class Spectrum:
         sizes, small = rank_one_terms(noise.core, 2 * _RANK)
         factors = [basis @ each for basis, each in zip(self.bases, small, strict=True)]
         axes = zip(factors, self._counts, strict=True)
-        loadings = [np.sort(np.abs(each[counts > 0]), axis=0) for each, counts in axes]
+        live = [each[counts > 0] for each, counts in axes]
+        loadings = [np.sort(np.abs(each), axis=0) for each in live]
         deviation = sqrt(noise.variance * noise.share)
         by_chance = _ABOVE_NOISE * deviation * sum(sqrt(len(each)) for each in loadings)
-        heights = np.square(sizes / by_chance) * is_spread(loadings)
+        heights = np.square(sizes / by_chance) * is_spread(live)
         carried = np.array([sizes * each[len(each) // 3] for each in loadings]) / deviation
         # Correlation raises both bars. Measuring it takes passes, which most tensors never need.
         ratios = np.ones((3, len(sizes)))
@@ -143,10 +144,18 @@ class Noise:
 
 
 def is_spread(factors: Sequence[Floats]) -> NDArray[np.bool_]:
-    """For each term, whether it lies on most slices of at least two axes."""
-    medians = [np.sort(np.abs(each), axis=0)[len(each) // 2] for each in factors]
-    sizes = [np.sqrt(np.square(each).mean(axis=0)) for each in factors]
-    return np.asarray(np.sum(np.array(medians) > _SPREAD * np.array(sizes), axis=0) >= 2)
+    """For each term, whether it lies on most slices of at least two axes.
+
+    Taking out baselines gives all the slices outside a block one small loading. So loadings count
+    from their median, unless they are all near it.
+    """
+    axes = np.zeros(factors[0].shape[1], int)
+    for loadings in factors:
+        median = np.sort(loadings, axis=0)[len(loadings) // 2]
+        distances = np.sort(np.abs(loadings - median), axis=0)
+        scatter = np.sqrt(np.square(distances).mean(axis=0))
+        axes += (scatter < np.abs(median)) | (distances[len(distances) // 2] > _SPREAD * scatter)
+    return axes >= 2
 
 
 def _core(tensor: Tensor, bases: Sequence[Floats]) -> Floats:

@@ -43,9 +43,9 @@ class Units:
 
     def encode(self, tile: NDArray[Any], spans: Spans) -> Roots:
         codes = np.empty(tile.shape, np.int16)
-        centres = (centres[span] for centres, span in zip(self.centres, spans, strict=True))
-        gains = (1 / spreads[span] for spreads, span in zip(self.spreads, spans, strict=True))
-        _encode(as_floats(tile), *centres, *gains, codes)
+        c0, c1, c2 = (each[span] for each, span in zip(self.centres, spans, strict=True))
+        g0, g1, g2 = (1 / each[span] for each, span in zip(self.spreads, spans, strict=True))
+        _encode(as_floats(tile), c0, c1, c2, g0, g1, g2, codes)
         return codes
 
 
@@ -59,12 +59,12 @@ def find_units(tensor: Tensor, live: Sequence[Indices], *, by_slice: bool) -> Un
     overall = _locate(pooled.reshape(1, -1), 0.5)
     overall[1, overall[1] == 0] = 1.0
     chosen, rows, gain = None, overall, _OTHER_UNIT
-    for axis, arm in enumerate(arms):
-        own = _locate(np.ascontiguousarray(unfold(arm, axis)), 0.75)
-        if len(spreads := np.sort(own[1, own[1] > 0])):
+    for axis, cells in enumerate(arms):
+        own = _locate(np.ascontiguousarray(unfold(cells, axis)), 0.75)
+        if len(known := np.sort(own[1, own[1] > 0])):
             # A slice whose few cells are all alike has the typical unit.
-            own[1, own[1] == 0] = spreads[len(spreads) // 2]
-            if (unlike := max(spreads[-1], overall[1, 0]) / spreads[0]) > gain:
+            own[1, own[1] == 0] = known[len(known) // 2]
+            if (unlike := max(known[-1], overall[1, 0]) / known[0]) > gain:
                 chosen, rows, gain = axis, own, unlike
     centres = [np.full(length, np.nan) for length in tensor.shape]
     spreads = [np.ones(length) for length in tensor.shape]
