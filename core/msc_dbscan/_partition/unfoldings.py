@@ -216,7 +216,7 @@ def _weights(variances: Floats, first: Indices, second: Indices, evenly: bool) -
     With `evenly` that holds within each slice of the other two axes, on which the column lies at
     `first` and `second`. The answer is then the same whatever unit such a slice is in.
     """
-    varying = variances > 0
+    varying = variances > 1e-290  # Smaller ones have lost their digits.
     scaled, factors = variances[varying], np.zeros(len(variances))
     sides = [first[varying], second[varying]] if evenly else [np.zeros(len(scaled), np.intp)]
     counts = [np.bincount(at) for at in sides]
