@@ -19,6 +19,9 @@ from msc_dbscan._partition.views import SMOOTH
 _BEYOND_CHANCE = 4.0
 # Twice that of normal noise.
 _HEAVY_KURTOSIS = 6.0
+# Less is asked of slices that are known to be related: cutting a continuum is a small error, and a
+# few dozen slices cannot prove much.
+_BEYOND_A_CLOUD = 2.5
 _DIMENSIONS = (1, 2, 3, 5, 8)
 _TESTED_SLICES = 300
 _CLOUDS = 16
@@ -43,7 +46,11 @@ def has_groups_beyond(unfolding: Unfolding, rank: int) -> bool:
         return False
     # The slices of a series lie on a curve, even in noise, and a curve is crowded.
     is_series = np.vdot(matrix[1:], matrix[:-1]) > SMOOTH * np.vdot(matrix, matrix)
-    return not is_series and _are_related(_some_of(matrix)) and are_crowded(unit_rows(beyond))
+    return (
+        not is_series
+        and _are_related(_some_of(matrix))
+        and are_crowded(unit_rows(beyond), _BEYOND_CHANCE)
+    )
 
 
 def with_noise_as_one(unfolding: Unfolding, slices: Indices, labels: Indices) -> Indices:
@@ -96,13 +103,13 @@ def _dense(matrix: Any) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
-def are_crowded(components: Floats) -> bool:
+def are_crowded(components: Floats, by: float = _BEYOND_A_CLOUD) -> bool:
     """Whether slices lie nearer each other than in a flat or normal cloud of the same extent."""
     points = _some_of(components)
     length, deviations = len(points), points.std(axis=0)
     available = min(int(np.sum(deviations > 1e-6 * deviations.max(initial=0.0))), length // 4)
     return any(
-        _spacing(points[:, :count]) < _least_spacing(length, count)
+        _spacing(points[:, :count]) < _least_spacing(length, count, by)
         for count in _DIMENSIONS
         if count <= available
     )
@@ -122,7 +129,7 @@ def _spacing(points: Floats) -> float:
 
 
 @lru_cache(maxsize=256)
-def _least_spacing(length: int, dimensions: int) -> float:
+def _least_spacing(length: int, dimensions: int, by: float) -> float:
     random = np.random.default_rng(0)
     spacings = np.array(
         [
@@ -130,4 +137,4 @@ def _least_spacing(length: int, dimensions: int) -> float:
             for draw in (random.uniform, random.normal)
         ]
     )
-    return float(spacings.mean(axis=1).min() - _BEYOND_CHANCE * sqrt(spacings.var(axis=1).mean()))
+    return float(spacings.mean(axis=1).min() - by * sqrt(spacings.var(axis=1).mean()))

@@ -162,7 +162,7 @@ def _notes(
             if grouping.series is not None
         }
         titles = " and ".join(map(prepared.axis_title, sorted(smooth)))
-        shifts = f", and whatever their shifts along {titles}" if smooth else ""
+        shifts = f", and with allowance for shifts along {titles}" if smooth else ""
         yield (
             f"Slices were also compared by their ranks and square roots, which tame skewed "
             f"values{shifts}. Set transform=none to compare the values alone."
