@@ -7,7 +7,7 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 from typing import Any
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped]
 
 from msc_dbscan._engine.eigenpairs import NotFiniteError
 from msc_dbscan._engine.progress import Progress

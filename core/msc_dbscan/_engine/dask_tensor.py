@@ -64,8 +64,8 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
         array = values.map_blocks(_plain, meta=np.empty((0, 0, 0), _plain_dtype(values)))
     elif getattr(values, "chunks", None):
         check_layout(values.shape, values.dtype)
-        stored = _Stored(values)
-        array = _from_boxes(stored, tuple(values.chunks), lambda box: (stored.__getitem__, box))
+        stored = source = _Stored(values)
+        array = _from_boxes(source, tuple(values.chunks), lambda box: (source.__getitem__, box))
     else:
         whole = as_array(values)
         array = _from_boxes(whole, (1, 1, 1), lambda box: shipped(client, whole[box]))

@@ -21,6 +21,8 @@ class Entries:
     shape: tuple[int, int, int]
     unfoldings: dict[int, Any] = field(default_factory=dict)
     """Where each entry lies in an unfolding. It takes a sort, so all passes share it."""
+    orders: dict[int, Indices] = field(default_factory=dict)
+    """Likewise, the entries slice by slice along an axis."""
 
     def unfolded(self, axis: int) -> Any:
         """A sparse matrix with a row for each slice, and a column for each fibre with entries."""
@@ -37,23 +39,27 @@ class Entries:
 
     def contracted(self, axis: int, factors: list[NDArray[Any]]) -> Floats:
         out = np.zeros((self.shape[axis], factors[axis].shape[1]))
-        _contract(*self._operands(axis, factors), out)
+        _contract(*self._operands(axis, factors, out))
         return out
 
     def projected(self, axis: int, bases: list[NDArray[Any]]) -> Floats:
         out = np.zeros((self.shape[axis], *(bases[other].shape[1] for other in other_axes(axis))))
-        _project(*self._operands(axis, bases), out)
+        if axis not in self.orders:
+            self.orders[axis] = np.argsort(self.indices[axis], kind="stable")
+        _project(self.orders[axis], *self._operands(axis, bases, out))
         return out
 
-    def _operands(self, axis: int, matrices: list[NDArray[Any]]) -> list[Any]:
+    def _operands(self, axis: int, matrices: list[NDArray[Any]], out: Floats) -> list[Any]:
         first, second = other_axes(axis)
         numbers = (self.values, matrices[first], matrices[second])
         return [
             *(self.indices[each] for each in (axis, first, second)),
             *(np.ascontiguousarray(array, np.float64) for array in numbers),
+            out,
         ]
 
 
+_GATHERED = 128
 _OPERANDS = (*(reads("intp", 1),) * 3, reads("float64", 1), *(reads("float64", 2),) * 2)
 
 
@@ -67,13 +73,29 @@ def _contract(
             target[pattern] += values[entry] * first[pattern] * second[pattern]
 
 
-@kernel((*_OPERANDS, writes("float64", 3)))
+@kernel((reads("intp", 1), *_OPERANDS, writes("float64", 3)))
 def _project(
-    own: Indices, i: Indices, j: Indices, values: Floats, left: Floats, right: Floats, out: Floats
+    order: Indices,
+    own: Indices,
+    i: Indices,
+    j: Indices,
+    values: Floats,
+    left: Floats,
+    right: Floats,
+    out: Floats,
 ) -> None:
-    for entry in range(len(values)):
-        target, first, second = out[own[entry]], left[i[entry]], right[j[entry]]
-        for row in range(len(first)):
-            weight = values[entry] * first[row]
-            for column in range(len(second)):
-                target[row, column] += weight * second[column]
+    """Gather the rows that a slice's entries meet, and let BLAS add up their outer products."""
+    lefts, rights = np.empty((_GATHERED, left.shape[1])), np.empty((_GATHERED, right.shape[1]))
+    held = 0
+    for turn in range(len(order)):
+        entry = order[turn]
+        for row in range(left.shape[1]):
+            lefts[held, row] = values[entry] * left[i[entry], row]
+        for column in range(right.shape[1]):
+            rights[held, column] = right[j[entry], column]
+        held += 1
+        if held == _GATHERED or turn + 1 == len(order) or own[order[turn + 1]] != own[entry]:
+            target, sums = out[own[entry]].ravel(), np.dot(lefts[:held].T, rights[:held]).ravel()
+            for cell in range(len(sums)):
+                target[cell] += sums[cell]
+            held = 0

@@ -84,15 +84,16 @@ class _Lazy:
 
 def _compile(function: Any, signatures: list[tuple[Any, ...]]) -> Any:
     # Numba names its files after the function, and watches only the date of the function's file.
-    recipe = f"{__version__} {linecache.getlines(__file__)} {_ingredients(function)}"
-    digest = sha256(recipe.encode()).hexdigest()[:16]
+    recipe = __version__, signatures, linecache.getlines(__file__), _ingredients(function)
+    digest = sha256(repr(recipe).encode()).hexdigest()[:16]
     function.__qualname__ = f"{function.__name__}_{digest}"
     cached = partial(njit, cache=True, **_OPTIONS)
     # Damaged files raise whatever unpickling them happens to.
     with suppress(Exception):
         return cached(signatures)(function)
     with suppress(Exception):
-        for path in Path(cached()(function).stats.cache_path).glob(f"*{function.__qualname__}*"):
+        folder = Path(str(cached()(function).stats.cache_path))
+        for path in folder.glob(f"*{function.__qualname__}*"):
             path.unlink(missing_ok=True)
         return cached(signatures)(function)
     # No cache can be written: slower to start, but it works. A fault in the kernel is raised here.

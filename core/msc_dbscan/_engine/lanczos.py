@@ -102,7 +102,7 @@ def _multiply(matrix: Matrix, x: Matrix, out: Matrix, step: int, none: tuple[Any
 
 
 @kernel()
-def _exact_image(matrix: Matrix, basis: Floats, step: int) -> None:
+def _exact_image(matrix: Matrix, basis: Floats, step: Any) -> None:
     zero = zeros(basis)
     _multiply(matrix, basis[step], basis[step + 1], step, (zero, zero, zero, zero))
 

@@ -97,7 +97,7 @@ def _add_magnitudes(tile: Floats, row_sums: Floats, column_sums: Floats) -> None
 
 def mean_similarity(members: Embedding, tensor: Tensor, *, signed: bool = False) -> float:
     """Mean similarity of two different rows of `members`; of a lone row, with itself."""
-    count = members.shape[0]
+    count: int = members.shape[0]
     diagonal = float((members * members).sum())
     if count == 1:
         return diagonal
