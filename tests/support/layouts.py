@@ -96,6 +96,15 @@ LAYOUTS = {
         lambda v: unfolded([["sample", *OUTER], ["year", *INNER], ["gene", *[""] * 20]], v),
         (0, 1, 2),
     ),
+    "pandas' pivot": (
+        lambda v: [
+            ["", "", *["level"] * 5],
+            ["year", "", *YEARS],
+            ["gene", "sample", *[""] * 5],
+            *wide(v)[1:],
+        ],
+        (0, 1, 2),
+    ),
     "merged header": (lambda v: unfolded([["", *MERGED], ["gene", *INNER]], v), (0, 1, 2)),
     "joined names": (lambda v: unfolded([["gene", *map("_".join, PAIRS)]], v), (0, 1, 2)),
     "totals below": (

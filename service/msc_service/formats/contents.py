@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from msc_service.formats.arrays.assembly import choice, dataset
+from msc_service.formats.arrays.assembly.array import Array
 from msc_service.formats.errors import FormatError, listing, quote
 from msc_service.formats.reading import Reading
 from msc_service.formats.tensor import LabelledTensor
@@ -21,7 +22,7 @@ _TABLE_OPTIONS = (
 @dataclass(frozen=True)
 class Contents:
     format: str
-    arrays: Sequence[dataset.Array] = ()
+    arrays: Sequence[Array] = ()
     tables: Mapping[str, "Table"] = field(default_factory=dict)
     """By name, which is empty where the container is the table."""
     noun: str = "table"

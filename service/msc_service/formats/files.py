@@ -89,9 +89,11 @@ def read_frame(
     """Read the tensor in a pandas or polars DataFrame."""
     from msc_service.formats.tables import frames
 
-    reading = Reading(scratch, options, limits)
+    table = frames.of_data_frame(frame)
+    # A few scattered rows must not fill the disk with missing cells, any more than a file's may.
+    size = 8 * len(table.names) * len(table.column(0)) if table.names else 0
+    reading = Reading(scratch, options, limits, file_bytes=size)
     with _telling_notes(reading):
-        table = frames.of_data_frame(frame)
         return _complete(Contents(table.format, tables={"": table}), reading)
 
 

@@ -80,7 +80,7 @@ def as_array(path: Path, reading: Reading) -> Array | None:
         if "tensor" not in fields:
             raise FormatError(
                 f'The JSON has no field "tensor" (it has: {listing(map(quote, fields)) or "none"}).'
-                ' Give it as {"tensor": [[[1, 2], [3, 4]]]}.',
+                ' Give it as {"tensor": [[[1, 2], [3, 4]]]}, or a table as a list of records.',
                 code="invalid_tensor",
             )
         declared, axis_names, slice_names = (

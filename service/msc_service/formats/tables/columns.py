@@ -74,10 +74,10 @@ class Column:
     @cached_property
     def repeats(self) -> bool:
         """Whether its cells come back often enough to be a key's."""
-        return self._estimated_distinct <= 0.75 * self.rows
+        return self.estimated_distinct <= 0.75 * self.rows
 
     @cached_property
-    def _estimated_distinct(self) -> int:
+    def estimated_distinct(self) -> int:
         if self.rows <= _COUNTED_ROWS:
             return self.distinct
         return int(pl.DataFrame([self.hashes]).select(pl.first().approx_n_unique()).item())
@@ -137,7 +137,7 @@ class Column:
             return self.is_named_value
         filled = self.rows - self.cells.null_count()
         is_lively = (
-            self.has_fractions and self.rows >= FEW_ROWS and self._estimated_distinct > filled / 2
+            self.has_fractions and self.rows >= FEW_ROWS and self.estimated_distinct > filled / 2
         )
         return is_lively or self.is_named_like_values
 

@@ -92,9 +92,9 @@ def _two_way(
             "columns of values. A tensor needs a third axis: send one matrix a file or a sheet, or "
             "add a key. Set fold if the matrix is an unfolded tensor, or columns if it has keys"
         ), []
-    held = f"{table.title(roles.values[0].position)} holds values" if roles.values else "no more"
+    held = f"values in {table.title(roles.values[0].position)}" if roles.values else "no more"
     cause = (
-        f"The table is two-way: it has the keys {_titles(table, [axis for axis in axes if axis])}, "
+        f"The table is two-way: it has keys in {_titles(table, [axis for axis in axes if axis])}, "
         f"and {held}. A tensor needs three keys. Set columns to read it otherwise"
     )
     if len(used) not in (3, 4):

@@ -5,6 +5,7 @@ only describes that one. Where the rows are too few or too scattered to show thi
 names decide, and last their order: keys first, then the value.
 """
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -142,8 +143,10 @@ def _identifying(columns: Sequence[Column], given: Sequence[Column]) -> list[Col
         for size in range(1, 6)
         for keys in combinations(candidates[:_MAX_CANDIDATES], size)
     ]
-    sets.sort(key=lambda keys: (cells_of(keys), keys[-1].position))
-    return next((keys for keys in sets if identify_rows([*given, *keys])), None)
+    rough = [math.prod(key.estimated_distinct for key in [*given, *keys]) for keys in sets]
+    ranked = sorted(zip(rough, sets, strict=True), key=lambda pair: (pair[0], pair[1][-1].position))
+    large_enough = (keys for cells, keys in ranked if cells > 0.8 * keys[0].rows)
+    return next((keys for keys in large_enough if identify_rows([*given, *keys])), None)
 
 
 def _around(

@@ -1,6 +1,7 @@
 """Tables in workbooks, Arrow, JSON, R and data frames."""
 
 import json
+import os
 import subprocess
 import sys
 from datetime import date
@@ -175,3 +176,20 @@ def test_long_texts_in_parquet_count_at_their_size_in_memory(refusal, tmp_path):
     pl.DataFrame({"a": keys, "b": 1, "c": 2, "value": 3}).write_parquet(tmp_path / "x")
     message = refusal(tmp_path / "x", limits=ReadLimits(max_expanded_bytes=10**6))
     assert "MSC_MAX_EXPANDED_BYTES" in message
+
+
+def test_a_table_too_large_for_the_memory_limit_is_not_loaded(tmp_path):
+    keys = "k" * 200 + pl.int_range(400_000, eager=True).cast(pl.String)
+    pl.DataFrame({"a": keys, "b": keys, "c": keys, "value": 3}).write_parquet(tmp_path / "x")
+    script = """
+import resource, msc_service
+resource.setrlimit(resource.RLIMIT_DATA, (700_000_000,) * 2)
+try:
+    msc_service.read("x")
+except MemoryError:
+    print("refused")
+"""
+    # Each of Polars' threads has a stack, which counts towards the limit.
+    environment = os.environ | {"POLARS_MAX_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", script]
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment) == b"refused\n"

@@ -102,9 +102,9 @@ def _named(arrays: Sequence[Array], wanted: str, options: ReadOptions) -> Sequen
     path = wanted.strip("/")
     if exact := [array for array in arrays if array.name in (wanted, path)]:
         return exact
-    if inside := [array for array in arrays if array.folder == path]:
-        return candidates(inside, options) or inside
     named = [array for array in arrays if array.leaf == path]
+    if not named and (inside := [array for array in arrays if array.folder == path]):
+        return candidates(inside, options) or inside
     if len(named) == 1 or (named and not all(map(_is_matrix, named))):
         return named
     named = named or [

@@ -22,13 +22,8 @@ def stacked(
 ) -> Array:
     """The members along a new first axis, each aligned with the others by its labels."""
     members = stack.members
-    usual = Counter(tuple(sorted(m.shape[axis] for axis in m.long_axes)) for m in members)
-    model = next(
-        member
-        for member in members
-        if tuple(sorted(member.shape[axis] for axis in member.long_axes))
-        == usual.most_common(1)[0][0]
-    )
+    sides = [tuple(sorted(m.shape[axis] for axis in m.long_axes)) for m in members]
+    model = members[sides.index(Counter(sides).most_common(1)[0][0])]
     labels = [names.own(model, axis) for axis in model.long_axes]
     shape = (len(members), *(model.shape[axis] for axis in model.long_axes))
     reading.limits.check_axes(shape[:1])

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 from pathlib import Path
 
 from msc_service.formats.errors import FormatError
@@ -14,6 +15,7 @@ _NUMBERS = re.compile(r'(?i)(?:[-+\d.,;|"\se]|nan?|inf)+')
 _EMPTY = re.compile(r'[\s,;|"]*')
 # Rows of up to so many numbers may as well be keys and a value.
 _NARROW = 5
+_SAMPLE_ROWS = 1000
 # TriCluster's files start by saying how many blocks they have.
 TRICLUSTER = re.compile(r"(?im)^\W{0,3}total\W{1,3}times:\W{1,9}(\d{1,9})")
 
@@ -29,8 +31,8 @@ class Blocks:
 def are_numbers(sample: str) -> bool:
     """Whether the start of a text shows matrices of bare numbers, set off from each other."""
     lines = sample.splitlines()
-    rows = [line for line in lines if not _separates(line)]
-    if not rows or not all(map(_NUMBERS.fullmatch, rows[:200])):
+    rows = list(islice(filterfalse(_separates, lines), _SAMPLE_ROWS))
+    if not rows or not all(map(_NUMBERS.fullmatch, rows)):
         return False
     heights, by_comments = _heights(lines)
     cells = [

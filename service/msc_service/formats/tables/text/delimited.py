@@ -12,7 +12,7 @@ import polars as pl
 
 from msc_service.formats.contents import Contents
 from msc_service.formats.encodings import to_utf8
-from msc_service.formats.errors import FormatError, quote
+from msc_service.formats.errors import FormatError
 from msc_service.formats.options import ReadOptions
 from msc_service.formats.reading import Reading
 from msc_service.formats.tables.table import Table, memory_for, tidy
@@ -25,11 +25,11 @@ from msc_service.formats.tables.text.dialect import (
     parse_rows,
     sample_rows,
 )
-from msc_service.formats.tables.text.header import count_remarks, find_header
+from msc_service.formats.tables.text.footer import cut_remarks
+from msc_service.formats.tables.text.header import find_header
 
 _BLOCK_BYTES = 2**22
 _BATCH_ROWS = 2**14
-_FOOTER_BYTES = 2**16
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def parse(text: Path, options: ReadOptions, reading: Reading) -> Table:
     rows = sample_rows(sample, delimiter)
     header = find_header(rows, options, reading)
     body = _Body(text, delimiter, len(header.names), header.lines_before_data)
-    _cut_remarks(body, [row for row in rows if row.first_line > body.lines_before], reading)
+    cut_remarks(text, header, delimiter, rows, reading)
     if header.row is not None and not header.levels:
         found = blocks.with_headers(text, header.row, delimiter)
 
@@ -95,34 +95,6 @@ def _sample(text: Path) -> str:
     with text.open(encoding="utf-8") as file:
         sample = file.read(SAMPLE_CHARACTERS)
         return sample + file.readline(SAMPLE_CHARACTERS)
-
-
-def _cut_remarks(body: _Body, first: list[Row], reading: Reading) -> None:
-    """Cut off a footer, such as the source of the data."""
-    with body.path.open("r+b") as file:
-        start = file.seek(max(body.path.stat().st_size - _FOOTER_BYTES, 0))
-        start += len(file.readline()) if start else 0
-        lines = file.readlines()
-        # Line by line, since the cut may have fallen inside quotes.
-        rows = [
-            Row(at, at, row.cells)
-            for at, line in list(enumerate(lines))[-200:]
-            if start or at >= body.lines_before
-            for row in sample_rows(line.decode(), body.delimiter)
-        ]
-        if body.delimiter == " ":  # Words are not fields.
-            rows = [_as_prose(row, body.width) for row in rows]
-        count = count_remarks(rows, first[: max(len(first) - len(rows), 0)], body.width)
-        if 0 < count < len(rows) + bool(start):
-            remark = rows[-count]
-            if sum(line.count(b'"') for line in lines[remark.first_line :]) % 2 == 0:
-                file.truncate(start + sum(map(len, lines[: remark.first_line])))
-                reading.note(f"Skipped the text below the table, from {quote(remark.cells[0])} on.")
-
-
-def _as_prose(row: Row, width: int) -> Row:
-    is_data = len(row.cells) == width and not row.cells[0].endswith(":")
-    return row if is_data else Row(row.first_line, row.last_line, [" ".join(row.cells)])
 
 
 class _Survey(NamedTuple):

@@ -1,10 +1,10 @@
-"""Finds a table's header, of one row or two, below any title; and the remarks below its end."""
+"""Finds a table's header, of one row or two, below any title."""
 
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise, takewhile
+from itertools import pairwise, takewhile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +38,9 @@ def find_header(rows: list[Row], options: ReadOptions, reading: Reading) -> Head
             f"its rows have {width}. If the fields were not told apart, set delimiter.",
             code="invalid_table",
         )
-    for start, row in enumerate(rows[:30]):
+    # Further down, two rows of small numbers may look like a header by chance.
+    full = [at for at, row in enumerate(rows) if row.filled > width / 2]
+    for start, row in enumerate(rows[: min([*full[1:2], 30]) + 1]):
         is_allowed = options.header_row in (None, row.first_line)
         if is_allowed and (header := _two_rows(rows[start : start + 4], width)):
             break
@@ -75,9 +77,16 @@ def _two_rows(rows: Sequence[Row], width: int) -> Header | None:
         return None
     upper, lower, third = ([*map(_as_name, row.cells), *[""] * width][:width] for row in rows[:3])
     end = max((at + 1 for at, cell in enumerate(lower) if cell), default=0)
+    keys = len(list(takewhile(bool, third)))
+    is_one_word = len(set(upper[keys:end])) == 1 < end - keys and upper[keys][:1].isalpha()
+    if keys and not any(third[keys:]) and is_one_word:
+        # pandas writes the name of the values above every label.
+        return Header([*third[:keys], *lower[keys:]], rows[2].last_line, rows[2])
     for keys in range(1, _MAX_KEY_COLUMNS + 1):
         # A merged cell has its text in its first column only.
-        outer: list[str] = list(accumulate(upper[keys:end], lambda before, cell: cell or before))
+        outer: list[str] = []
+        for cell in upper[keys:end]:
+            outer.append(cell or "".join(outer[-1:]))
         pairs = list(zip(outer, lower[keys:end], strict=True))
         if all(map(all, pairs)) and is_grid(pairs) and _is_in_order(pairs):
             break
@@ -106,28 +115,6 @@ def _is_in_order(pairs: Sequence[tuple[str, str]]) -> bool:
         sum(a[side] != b[side] for a, b in pairwise(pairs)) < len({pair[side] for pair in pairs})
         for side in (0, 1)
     )
-
-
-def count_remarks(last: Sequence[Row], first: Sequence[Row], width: int) -> int:
-    """How many of the last rows are remarks, such as a source or totals. `first` are data."""
-    keys = [row.cells[0] for row in (*first, *last) if row.filled > width / 2]
-    known, is_labelled = set(keys), len(set(keys)) > len(keys) / 3
-
-    def is_remark(row: Row) -> bool:
-        text = row.cells[0]
-        if text.startswith("#"):
-            return row.filled < width or not NUMBER_OR_DATE.fullmatch(row.cells[-1])
-        if NUMBER_OR_DATE.fullmatch(text):
-            return False
-        if re.fullmatch(r"(?i)(grand )?totals?:?|sum", text) and width > 4:
-            return keys.count(text) == 1
-        is_prose = bool(re.search(r"^[*(]|^\W+$|[:.]$|: | .* ", text))
-        if row.filled <= width / 2:
-            return text not in known and (is_prose or (row.filled == 1 and not is_labelled))
-        has_label = bool(re.match(r"(?i)(sources?|notes?|last updated)\s*:", text))
-        return has_label or (is_prose and len(row.cells) > width and keys.count(text) == 1)
-
-    return len(list(takewhile(is_remark, reversed(last))))
 
 
 def _find_start(rows: list[Row], width: int, options: ReadOptions) -> tuple[int, bool]:
