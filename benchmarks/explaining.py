@@ -1,6 +1,6 @@
 """Whether confidence and stability mean something, and what explaining costs.
 
-    python benchmarks/explaining.py [FOLDER]
+    python -m benchmarks.explaining [FOLDER]
 
 FOLDER holds .npz files with a tensor `X`, an `axis`, and the class `y` of each slice on it.
 """
@@ -9,9 +9,9 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from report import heading, row, shape_text
 from sklearn.metrics import roc_auc_score
 
+from benchmarks.report import heading, row, shape_text
 from msc_dbscan import cluster, warm_up
 from msc_dbscan.datasets import make_groups, make_planted
 

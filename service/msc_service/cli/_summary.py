@@ -17,12 +17,13 @@ def summarise(result: Result, width: int) -> str:
         _headline(result, width),
         *(_mode_lines(mode, width) for mode in result.modes),
         _tricluster_lines(result),
+        [line for note in result.notes for line in _wrap(f"Note: {as_flags(note)}", width)],
         *(
             _wrap(f"Warning ({warning.code}): {as_flags(warning.message)}", width)
             for warning in result.warnings
         ),
     ]
-    return "\n\n".join("\n".join(lines) for lines in sections)
+    return "\n\n".join(filter(None, map("\n".join, sections)))
 
 
 def _wrap(text: str, width: int, indent: int = 2) -> list[str]:
@@ -37,9 +38,6 @@ def _headline(result: Result, width: int) -> Iterator[str]:
     if source := result.input:
         variable = f", variable {source.variable}" if source.variable else ""
         yield from _wrap(" ".join([f"Read as {source.format}{variable}.", *source.notes]), width)
-    for note in result.notes:
-        if not source or note not in source.notes:
-            yield from _wrap(f"Note: {as_flags(note)}", width)
 
 
 def _mode_lines(mode: Mode, width: int) -> Iterator[str]:
