@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, cast
 
 from msc_dbscan._engine.cpus import available_cpus
-from msc_dbscan._engine.eigenpairs import NotFiniteError
+from msc_dbscan._engine.eigen.dense import NotFiniteError
 from msc_dbscan._engine.jit import compile_all
 from msc_dbscan._engine.opening import is_instance, open_tensor
 from msc_dbscan._engine.progress import Progress, ProgressCallback

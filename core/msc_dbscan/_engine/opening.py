@@ -5,7 +5,7 @@ from typing import Any
 
 from msc_dbscan._engine.arrays import as_array, check_layout
 from msc_dbscan._engine.progress import Progress
-from msc_dbscan._engine.sparse_tensor import SparseTensor
+from msc_dbscan._engine.sparse.tensor import SparseTensor
 from msc_dbscan._engine.tensor import LocalTensor, Tensor
 from msc_dbscan._engine.threads import Threads
 from msc_dbscan._errors import InvalidTensorError
@@ -35,7 +35,7 @@ def open_tensor(
         listed = values.asformat("coo")
         return SparseTensor(listed.shape, listed.coords, listed.data, threads, progress)
     if lazy or client is not None:
-        from msc_dbscan._engine.dask_tensor import open_dask_tensor
+        from msc_dbscan._engine.dask.tensor import open_dask_tensor
 
         return open_dask_tensor(values, client, threads, progress)
     return LocalTensor(as_array(values), threads, progress)

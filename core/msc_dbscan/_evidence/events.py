@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from scipy.special import rel_entr
 
 from msc_dbscan._engine.algebra import contract
-from msc_dbscan._engine.entries import Entries
-from msc_dbscan._engine.sparse_tensor import SparseTensor
+from msc_dbscan._engine.sparse.entries import Entries
+from msc_dbscan._engine.sparse.tensor import SparseTensor
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats, other_axes
 from msc_dbscan._engine.tiles import AXES, Tile
 from msc_dbscan._evidence.blocks import Block, Factors, Finding, Fit, factors_of, mask_of

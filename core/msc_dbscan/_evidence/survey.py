@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msc_dbscan._engine.entries import Entries
 from msc_dbscan._engine.jit import kernel, reads, writes
+from msc_dbscan._engine.sparse.entries import Entries
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats
 from msc_dbscan._engine.tiles import AXES, Tile, unfold
 from msc_dbscan._evidence.blocks import thinned

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array, issparse
 
-from msc_dbscan._engine.entries import Entries
 from msc_dbscan._engine.jit import kernel, reads, writes
+from msc_dbscan._engine.sparse.entries import Entries
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats, other_axes
 from msc_dbscan._engine.tiles import Tile, values_of
 from msc_dbscan._result import Result

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from msc_dbscan._engine.eigenpairs import block_eigenpairs
-from msc_dbscan._engine.entries import Entries
+from msc_dbscan._engine.eigen.dense import block_eigenpairs
+from msc_dbscan._engine.eigen.sparse_lanczos import SparseSlices, sparse_eigenpairs
 from msc_dbscan._engine.similarity import Embedding
-from msc_dbscan._engine.sparse_lanczos import SparseSlices, sparse_eigenpairs
+from msc_dbscan._engine.sparse.entries import Entries
 from msc_dbscan._engine.tensor import Floats, Spans, Tensor, other_axes
 from msc_dbscan._engine.tiles import Tile
 from msc_dbscan._parameters import Normalize

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from msc_dbscan._engine import lanczos as _lanczos
-from msc_dbscan._engine.eigenpairs import block_eigenpairs
+from msc_dbscan._engine.eigen import lanczos as _lanczos
+from msc_dbscan._engine.eigen.dense import block_eigenpairs
 
 RNG = np.random.default_rng(0)
 

@@ -5,8 +5,9 @@ import pytest
 from scipy.sparse import coo_array
 
 from msc_dbscan import InvalidTensorError
-from msc_dbscan._engine import algebra, sparse_tensor, tensor, tiles
+from msc_dbscan._engine import algebra, tensor, tiles
 from msc_dbscan._engine.opening import open_tensor
+from msc_dbscan._engine.sparse import tensor as sparse_tensor
 
 SHAPE = (23, 40, 31)
 RANDOM = np.random.default_rng(0)

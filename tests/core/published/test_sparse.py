@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse import coo_array, issparse
 
 from msc_dbscan import InvalidTensorError, cluster
-from msc_dbscan._engine import sparse_tensor
+from msc_dbscan._engine.sparse import tensor as sparse_tensor
 from msc_dbscan._published import step6_dbscan
 from tests.support.scoring import clusters_of
 

@@ -6,10 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from msc_dbscan._engine.eigenpairs import NotFiniteError
-from msc_dbscan._engine.entries import Entries
-from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
-from msc_dbscan._engine.krylov import (
+from msc_dbscan._engine.eigen.dense import NotFiniteError
+from msc_dbscan._engine.eigen.krylov import (
     MAX_STEPS,
     TOLERANCE,
     combine,
@@ -20,6 +18,8 @@ from msc_dbscan._engine.krylov import (
     top_root,
     top_vector,
 )
+from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
+from msc_dbscan._engine.sparse.entries import Entries
 from msc_dbscan._engine.tensor import Floats, Indices, other_axes
 
 _BASIS_CELLS = 1 << 24

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from msc_dbscan._engine.arrays import as_array, check_layout
-from msc_dbscan._engine.dask_futures import (
+from msc_dbscan._engine.dask.futures import (
     ReadError,
     release,
     results_in_order,

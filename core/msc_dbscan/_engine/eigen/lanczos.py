@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from msc_dbscan._engine.jit import kernel, writes
-from msc_dbscan._engine.krylov import (
+from msc_dbscan._engine.eigen.krylov import (
     MAX_STEPS,
     TOLERANCE,
     combine,
@@ -23,7 +22,16 @@ from msc_dbscan._engine.krylov import (
     top_root,
     top_vector,
 )
-from msc_dbscan._engine.simd import LINE_BYTES, add_products, add_rows, load, store, totals, zeros
+from msc_dbscan._engine.eigen.simd import (
+    LINE_BYTES,
+    add_products,
+    add_rows,
+    load,
+    store,
+    totals,
+    zeros,
+)
+from msc_dbscan._engine.jit import kernel, writes
 from msc_dbscan._engine.tensor import Floats
 
 Matrix = NDArray[Any]

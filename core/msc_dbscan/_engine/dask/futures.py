@@ -9,7 +9,7 @@ from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 
-from msc_dbscan._engine.eigenpairs import NotFiniteError
+from msc_dbscan._engine.eigen.dense import NotFiniteError
 from msc_dbscan._engine.progress import Progress
 from msc_dbscan._errors import ComputeError, MSCError
 

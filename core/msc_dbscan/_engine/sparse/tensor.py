@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from msc_dbscan._engine.entries import Entries
 from msc_dbscan._engine.progress import Progress
+from msc_dbscan._engine.sparse.entries import Entries
 from msc_dbscan._engine.tensor import (
     Answer,
     Decoder,

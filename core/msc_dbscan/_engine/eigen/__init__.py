@@ -1,0 +1,1 @@
+"""The top eigenpair of every slice, dense or sparse, by compiled Lanczos iteration."""

@@ -1,0 +1,1 @@
+"""The engine whose tiles are the entries of a sparse tensor."""
