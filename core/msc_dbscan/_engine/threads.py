@@ -1,13 +1,10 @@
 """A thread pool over single-threaded BLAS."""
 
-import ctypes
-import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -17,31 +14,14 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
-# M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, in malloc.h.
-_MALLOC_OPTIONS = {-1: 64 << 20, -2: 64 << 20, -3: 32 << 20}
-
-
-def _keep_freed_memory() -> None:
-    """Have glibc keep a few tiles' worth of freed memory for reuse.
-
-    Otherwise every tile's buffer goes back to the kernel, and its page faults cost as much as its
-    arithmetic.
-    """
-    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:
-        # Freeing one large block raises the thresholds.
-        np.empty(30 << 20, np.uint8)
-    elif sys.platform == "linux":
-        # Dask fixes them in its workers, at 64 KiB.
-        with suppress(AttributeError):
-            for option, value in _MALLOC_OPTIONS.items():
-                ctypes.CDLL(None).mallopt(option, value)
-
 
 @cache
 def _controller() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded by now)
 
-    _keep_freed_memory()
+    # Freeing one large block makes glibc keep smaller ones for reuse. Otherwise every tile's
+    # buffer goes back to the kernel, and its page faults cost as much as its arithmetic.
+    np.empty(30 << 20, np.uint8)
     return ThreadpoolController()
 
 
