@@ -14,7 +14,7 @@ import numpy as np
 
 from msc_dbscan._engine.algebra import project
 from msc_dbscan._engine.tensor import Floats, Indices, LocalTensor, Tensor
-from msc_dbscan._evidence.block_search import Effort, Field, search
+from msc_dbscan._evidence.block_search import Effort, search
 from msc_dbscan._evidence.blocks import (
     LEAST_MARGIN,
     MOST_BLOCKS,
@@ -40,8 +40,6 @@ _PROBE_CELLS = 1 << 16
 _LARGEST_PROBE = FITTED_CELLS
 _STEPS = 3
 _EFFORT = Effort(starts=4, shrinkage=(0.3,), sweeps=2)
-# The leading vectors of each axis that are taken for signal, when the noise is measured.
-_SIGNAL_RANK = 4
 
 
 class Evidence:
@@ -57,7 +55,7 @@ class Evidence:
         self._live = [np.arange(length) for length in values.shape]
         self._events: EventList | None = None
         self._probes: list[_Probe] = []
-        self._leftover: Field | None = None
+        self._outside: list[list[Indices]] = []
         if values.is_sparse or np.mean(values.sample() != 0) < 1.1 * FULLEST_EVENTS:
             found = survey(values)
             self._live = found.live
@@ -81,21 +79,18 @@ class Evidence:
 
     def has_signal(self, outside: Sequence[Sequence[Sequence[int] | Indices]] = ()) -> bool:
         """Whether the cells outside some sub-cubes hold a significant block, or a dense term."""
-        cubes = [[np.asarray(members) for members in indices] for indices in outside]
+        self._outside = [[np.asarray(members) for members in indices] for indices in outside]
         if self._events:
-            self._leftover = Events(self._events, cubes)
-        else:
-            self._leftover = self._probe(self._promising(cubes)).outside(cubes)
-        if self._leftover is None:
-            return False
-        return self.is_dense() or bool(search(self._leftover, _EFFORT))
+            return bool(search(Events(self._events, self._outside), _EFFORT))
+        scores = self._probe(self._promising(self._outside)).outside(self._outside)
+        return bool(scores and (scores.spectrum.terms.is_dense or search(scores, _EFFORT)))
 
     def is_dense(self) -> bool:
         """Whether nearly every slice carries structure, outside what `has_signal` last left out."""
-        if self._leftover is None and not self._events:
-            self._leftover = self._probe(self._promising([])).outside([])
-        leftover = self._leftover
-        return isinstance(leftover, Scores) and leftover.spectrum.terms.is_dense
+        if self._events:
+            return False
+        scores = self._probe([live[:0] for live in self._live]).outside(self._outside)
+        return bool(scores and scores.spectrum.terms.is_dense)
 
     def _promising(self, cubes: Sequence[Sequence[Indices]]) -> list[Indices]:
         """The most promising slices that the sub-cubes have not singled out already."""
@@ -175,12 +170,8 @@ class _Probe:
             Block(cube, [np.copysign(1.0, loadings) for loadings in fit.loadings])
             for cube, fit in zip(cubes, fits, strict=True)
         ]
-        spans = zip(indicators, scores.spectrum.bases, strict=True)
-        signal = [
-            _orthonormal(own, basis[:, : min(_SIGNAL_RANK, len(own) // 4)]) for own, basis in spans
-        ]
         blocks = [*signed, *map(Block.plain, cubes)]
-        findings = scores.judge(blocks, scores.spectrum.noise_beyond(signal))
+        findings = scores.judge(blocks, scores.spectrum.noise_beyond(indicators))
         margins = np.reshape([finding.margin for finding in findings], (2, -1)).max(axis=0)
         tested = []
         for positions, cube, margin, fit in zip(chosen, cubes, margins, fits, strict=True):
@@ -241,8 +232,3 @@ def _most_energetic(energy: Tensor, indicators: Sequence[Floats]) -> list[tuple[
 
 def _excess_energy(scores: Floats, _spans: object) -> Floats:
     return np.square(scores) - 1
-
-
-def _orthonormal(indicators: Floats, vectors: Floats) -> Floats:
-    left, sizes, _ = np.linalg.svd(np.hstack([indicators, vectors]), full_matrices=False)
-    return np.asarray(left[:, sizes > 1e-3])

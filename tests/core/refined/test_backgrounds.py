@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.sparse import coo_array
 
 from benchmarks.background_cases import BACKGROUNDS, events, jaccard, on_background
 from msc_dbscan import cluster
 from msc_dbscan.datasets import make_planted
+from tests.support.public_data import public_folder
 from tests.support.scoring import ari_of, triclusters_of
 
 
@@ -65,6 +67,22 @@ def test_a_block_that_lasts_the_whole_time_is_no_baseline():
     tensor[:10, :8] += 2
 
     assert triclusters_of(refined(tensor)) == [tuple(list(range(side)) for side in (10, 8, 24))]
+
+
+def test_correlated_noise_beside_a_short_axis_has_no_block():
+    shocks = np.random.default_rng(0).standard_normal((300, 6, 30))
+
+    assert not refined(lfilter([1], [1, -0.8], shocks)).triclusters
+
+
+@pytest.mark.parametrize("name", ["school", "mouse_connectomes", "oslo_bikes"])
+def test_a_block_planted_in_a_real_tensor_is_found(name):
+    path = public_folder().parent / "labelled" / f"{name}.npz"
+    if not path.exists():
+        pytest.skip(f"{path.name} is absent: it belongs in labelled/, beside MSC_TEST_DATA.")
+    tensor, block = planted_in(np.load(path)["X"], int(np.load(path)["axis"]), seed=0)
+
+    assert max(jaccard(block, each.indices) for each in refined(tensor).triclusters) > 0.5
 
 
 @pytest.mark.parametrize("skew", [0.0, 1.0])

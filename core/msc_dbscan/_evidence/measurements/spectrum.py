@@ -75,18 +75,34 @@ class Spectrum:
         return self._leading[0]
 
     @cached_property
+    def _core(self) -> Floats:
+        return _core(*self._leading[1:])
+
+    @cached_property
+    def _signal(self) -> list[Floats]:
+        """Under half of an axis's directions. More would take in the correlated noise too."""
+        axes = zip(self.bases, self._counts, strict=True)
+        return [basis[:, : max((np.count_nonzero(counts) - 3) // 2, 1)] for basis, counts in axes]
+
+    @cached_property
     def noise(self) -> "Noise":
         """What the leading vectors leave."""
-        return Noise(self._tensor, self._counts, self.bases, _core(*self._leading[1:]))
+        core = self._core[tuple(slice(basis.shape[1]) for basis in self._signal)]
+        return Noise(self._tensor, self._counts, self._signal, core)
 
-    def noise_beyond(self, bases: Sequence[Floats]) -> "Noise":
+    def noise_beyond(self, patterns: Sequence[Floats]) -> "Noise":
+        """What the leading vectors leave, together with some (m, r) patterns on each axis."""
+        bases = []
+        for pair in zip(patterns, self._signal, strict=True):
+            vectors, sizes, _ = np.linalg.svd(np.hstack(pair), full_matrices=False)
+            bases.append(vectors[:, sizes > 1e-3])
         return Noise(self._tensor, self._counts, bases, _core(self._tensor, bases))
 
     @cached_property
     def terms(self) -> Terms:
         """The rank-1 terms within the leading vectors."""
         noise = self.noise
-        sizes, small = rank_one_terms(noise.core, 2 * _RANK)
+        sizes, small = rank_one_terms(self._core, 2 * _RANK)
         factors = [basis @ each for basis, each in zip(self.bases, small, strict=True)]
         axes = zip(factors, self._counts, strict=True)
         live = [each[counts > 0] for each, counts in axes]
@@ -111,7 +127,7 @@ class Noise:
     def __init__(
         self, tensor: Tensor, counts: Sequence[Floats], bases: Sequence[Floats], core: Floats
     ) -> None:
-        self._tensor, self._counts, self._bases, self.core = tensor, counts, bases, core
+        self._tensor, self._counts, self._bases, self._core = tensor, counts, bases, core
         self._lengths = [max(int(np.count_nonzero(each)), 1) for each in counts]
         count, cells = max(float(counts[0].sum()), 1.0), prod(self._lengths)
         self.share = count / cells
@@ -129,11 +145,13 @@ class Noise:
         """
         ratios = np.ones((3, factors[0].shape[1]))
         for axis, (basis, factor) in enumerate(zip(self._bases, factors, strict=True)):
-            free = 1 - self.core.size / basis.shape[1] / (prod(self._lengths) / self._lengths[axis])
+            free = 1 - self._core.size / basis.shape[1] / (
+                prod(self._lengths) / self._lengths[axis]
+            )
             if free > 0.25:
                 parts = self._tensor.map(_energies, axis, factor, whole=(axis,))
                 energies = np.sum([part for _, part in parts], axis=0)
-                energies -= np.square(factor.T @ basis @ unfold(self.core, axis)).sum(axis=1)
+                energies -= np.square(factor.T @ basis @ unfold(self._core, axis)).sum(axis=1)
                 expected = np.maximum(self._counts[axis] @ np.square(factor), 1.0)
                 ratios[axis] = energies / (free * self.variance * expected)
         return np.maximum(ratios, 1.0)
