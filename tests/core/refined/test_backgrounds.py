@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 from scipy.sparse import coo_array
 
-from benchmarks.background_cases import BACKGROUNDS, events, jaccard, on_background
+from benchmarks.background_cases import BACKGROUNDS, events, jaccard, on_background, planted_in
 from msc_dbscan import cluster
 from msc_dbscan.datasets import make_planted
 from tests.support.public_data import public_folder
