@@ -67,7 +67,8 @@ def _foretells_groups(cells: Floats, blocks: Outcome, prepared: Prepared) -> boo
     rest = cells.copy()
     for block in blocks.triclusters:
         rest[np.ix_(*block.indices)] = np.nan
-    if not blocks.triclusters and any(map(_has_exact_groups, _unfoldings(rest, prepared))):
+    # Exact groups on one axis may be a background's doing, such as a season that only some have.
+    if sum(map(_has_exact_groups, _unfoldings(rest, prepared))) > bool(blocks.triclusters):
         return True
     rest, ranks = (
         (_less_totals(rest), (0, _BACKGROUND_RANK))
