@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 from msc_dbscan._errors import ComputeError, extra_advice
@@ -49,7 +50,7 @@ def dask_setup(worker: Any) -> None:
     """Prepare a worker that was started with `--preload msc_dbscan.distributed`."""
     import dask.config
 
-    from msc_dbscan._cluster import warm_up
+    from msc_dbscan._engine.jit import compile_all
 
     # Dask's own 1 GiB for data on its way to other workers takes no account of the memory limit.
     if limit := worker.memory_manager.memory_limit:
@@ -57,4 +58,7 @@ def dask_setup(worker: Any) -> None:
         dask.config.set(
             {"distributed.p2p.comm.buffer": buffer, "distributed.p2p.storage.buffer": buffer}
         )
-    warm_up()
+    # The kernels alone: the libraries that group slices would only take up a worker's memory.
+    for module in ("_cluster", "_auto"):
+        import_module(f"msc_dbscan.{module}")
+    compile_all()
