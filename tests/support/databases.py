@@ -18,9 +18,14 @@ def postgres():
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgres"])
-def new_backing(request, tmp_path_factory):
+def database_kind(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def new_backing(request, database_kind, tmp_path_factory):
     """Makes the settings of an empty database and storage."""
-    if request.param == "sqlite":
+    if database_kind == "sqlite":
         return dict
     postgres = request.getfixturevalue("postgres")
     return lambda: {
@@ -37,7 +42,8 @@ def postgres_server(postgres, tmp_path_factory):
         yield it
 
 
-@pytest.fixture(name="server", params=["sqlite", "postgres"])
-def server_on_each_database(request, server):
+@pytest.fixture(name="server")
+def server_on_each_database(request, server, database_kind):
     """Import this into a module, and its tests of `server` run twice."""
-    return server if request.param == "sqlite" else request.getfixturevalue("postgres_server")
+    # A parameter on this fixture would reach the shared one of the same name, and restart it.
+    return server if database_kind == "sqlite" else request.getfixturevalue("postgres_server")
