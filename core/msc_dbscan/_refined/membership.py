@@ -14,7 +14,7 @@ from msc_dbscan._evidence.blocks import Finding, factors_of
 from msc_dbscan._refined.models import Model
 
 # Bounds the chance that one axis of one block gains a slice of noise.
-_GROWTH_RISK = 0.005
+_GROWTH_RISK = 0.02
 
 
 def independent(passed: Sequence[Finding]) -> list[Finding]:
