@@ -10,11 +10,13 @@ from msc_dbscan._engine.algebra import slice_sums, with_constant
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor
 from msc_dbscan._engine.tiles import Tile, contract_tile, project_tile, values_of, with_values
 from msc_dbscan._partition.components import energies, noise_edge, principal_components
-from msc_dbscan._partition.unfoldings import Unfolding
+from msc_dbscan._partition.unfoldings import Unfolding, is_small
 
 # Signal too faint for an unfolding can grow in directions that are carried along on trial.
 _SPARE_DIRECTIONS = 2
 _MOST_DIRECTIONS = 16
+# On a small or sparse tensor. Faint groups still gain from the last of them.
+_CHEAP_PASSES = 10
 # Of the energy: data without noise still has the rounding of its products.
 _ROUNDING = 1e-6
 _QUIETEST = 0.1
@@ -49,9 +51,7 @@ class Denoised:
         return replace(self, points=self.points[slices], loudness=self.loudness[slices])
 
 
-def denoise(
-    tensor: Tensor, unfoldings: Sequence[Unfolding], passes: int, *, weigh: bool
-) -> list[Denoised]:
+def denoise(tensor: Tensor, unfoldings: Sequence[Unfolding], *, weigh: bool) -> list[Denoised]:
     """Project each slice on the other axes' leading directions, as a Tucker model does.
 
     That sheds most of the noise, but loses whatever is not of low rank there, so whole slices are
@@ -61,6 +61,11 @@ def denoise(
     """
     slices = [each.slices for each in unfoldings]
     found = whole = [of_whole_slices(each, np.ones(len(each.slices))) for each in unfoldings]
+    passes = _CHEAP_PASSES
+    if not (tensor.is_sparse or is_small(tensor)):
+        # Here passes are the main cost. A second one lets faint directions grow.
+        passes = 1 if all(each.rank for each in whole) else 2
+    tensor.progress.begin("denoising", 0.35, passes=passes)
     directions = [each.components for each in unfoldings]
     fitted_noise = (sum(map(sqrt, tensor.shape)) + 3.0) ** 2
     for sweep in range(passes if all(map(len, slices)) else 0):

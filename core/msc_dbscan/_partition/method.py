@@ -39,8 +39,6 @@ from msc_dbscan._partition.views import describe, smooth_side
 from msc_dbscan._prepare.impute import clipped_and_completed
 from msc_dbscan._prepare.prepared import Prepared
 
-# Passes are cheap on a small or sparse tensor, and the main cost on a large dense one.
-_MANY_PASSES, _FEW_PASSES = 10, 2
 # Ward's tree and the graph are quadratic, so a longer axis is grouped by this many of its slices.
 _MOST_SLICES = 2000
 # Below this silhouette, groups overlap so much that their number is a judgement.
@@ -60,9 +58,7 @@ def run_partition(prepared: Prepared) -> Outcome:
     matrices = balance(prepared, scaled)
 
     clipped = clipped_and_completed(scaled.values, scaled.largest, scaled.census.missing)
-    passes = _MANY_PASSES if small or tensor.is_sparse else _FEW_PASSES
-    progress.begin("denoising", 0.35, passes=passes)
-    denoised = denoise(clipped, matrices, passes, weigh=prepared.auto_standardize)
+    denoised = denoise(clipped, matrices, weigh=prepared.auto_standardize)
 
     def group(axis: int) -> Grouping:
         # Of a large tensor, only the denoised coordinates have seen every cell.
