@@ -57,7 +57,7 @@ def cluster(
     """Find the clusters of each axis of a three-way tensor, and the triclusters that they form.
 
     The tensor is read in tiles and never changed. `msc` and `msc-dbscan` keep one vector for each
-    slice, `refined` a short code for each cell, and `partition` three million cells an axis.
+    slice, `refined` up to five bytes for each cell, and `partition` three million cells an axis.
 
     Parameters
     ----------

@@ -6,7 +6,7 @@ from math import exp, log, prod, sqrt
 import numpy as np
 
 from msc_dbscan._engine.tensor import Floats, Indices, Spans, Tensor, as_floats
-from msc_dbscan._engine.tiles import Tile, part, values_of
+from msc_dbscan._engine.tiles import Tile, contract_tile, part, values_of, with_values
 from msc_dbscan._evidence.blocks import Fit
 from msc_dbscan._result import Tricluster
 
@@ -21,7 +21,11 @@ def describe(
     if sum(prod(map(len, indices)) for indices in cubes) <= _FETCHED_CELLS:
         moments = [_moments(values, values.size) for values in observed.blocks(cubes)]
     else:
-        by_tile = np.array([answer for _, answer in observed.map(_tile_moments, cubes)])
+        members = [np.zeros((length, len(cubes))) for length in observed.shape]
+        for number, indices in enumerate(cubes):
+            for each, slices in zip(members, indices, strict=True):
+                each[slices, number] = 1.0
+        by_tile = np.array([answer for _, answer in observed.map(_tile_moments, cubes, members)])
         moments = [_pool(by_tile[:, number]) for number in range(len(cubes))]
     triclusters = []
     for indices, margin, fit, (_, mean, rmse) in zip(cubes, margins, fits, moments, strict=True):
@@ -50,10 +54,30 @@ def _oriented(
 
 
 def _tile_moments(
-    tile: Tile, spans: Spans, cubes: Sequence[list[Indices]]
-) -> list[tuple[float, float, float]]:
-    parts = (part(tile, spans, indices) for indices in cubes)
-    return [_moments(as_floats(values_of(each)), prod(each.shape)) for each in parts]
+    tile: Tile, spans: Spans, cubes: Sequence[list[Indices]], members: Sequence[Floats]
+) -> Floats:
+    """(cubes, 3) From sums for all the cubes at once, and from its cells where those fail one."""
+    inside = [each[span] for each, span in zip(members, spans, strict=True)]
+    counts = np.prod([each.sum(axis=0) for each in inside], axis=0)
+    moments = np.zeros((len(cubes), 3))
+    if not counts.any():
+        return moments
+
+    def mean_of(terms: Floats) -> Floats:
+        (sums,) = contract_tile(with_values(tile, terms), spans, members, [0])
+        return np.asarray((sums * inside[0]).sum(axis=0) / np.maximum(counts, 1))
+
+    values = as_floats(values_of(tile))
+    with np.errstate(all="ignore"):
+        means, powers = mean_of(values), mean_of(np.square(values))
+        variances = powers - np.square(means)
+        moments[:] = np.column_stack([counts, means, np.sqrt(variances)])
+        # Not so after a missing cell, an overflow, or a mean that leaves the variance few digits.
+        is_sound = variances > np.maximum(1e-4 * powers, 1e-200)
+    for number in np.flatnonzero(~is_sound):
+        cells = part(tile, spans, cubes[number])
+        moments[number] = _moments(as_floats(values_of(cells)), prod(cells.shape))
+    return moments
 
 
 def _moments(values: Floats, cells: int) -> tuple[float, float, float]:

@@ -186,3 +186,15 @@ def test_the_noise_beside_a_group_is_not_cut_up():
     labels = partition(tensor).modes[0].labels
 
     assert adjusted_rand_score(np.arange(200) < 30, labels) == 1
+
+
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_large_triclusters_have_the_mean_and_rmse_of_their_cells(offset):
+    tensor = make_groups((130, 120, 110)).tensor + offset
+
+    triclusters = partition(tensor).triclusters
+
+    assert sum(np.prod(list(map(len, each.indices))) for each in triclusters) > 1 << 20
+    for each in triclusters:
+        cells = tensor[np.ix_(*each.indices)]
+        assert (each.mean, each.rmse) == pytest.approx((cells.mean(), cells.std()))
