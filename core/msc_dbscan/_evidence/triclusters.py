@@ -74,7 +74,7 @@ def _tile_moments(
         moments[:] = np.column_stack([counts, means, np.sqrt(variances)])
         # Not so after a missing cell, an overflow, or a mean that leaves the variance few digits.
         is_sound = variances > np.maximum(1e-4 * powers, 1e-200)
-    for number in np.flatnonzero(~is_sound):
+    for number in np.flatnonzero(~is_sound).tolist():
         cells = part(tile, spans, cubes[number])
         moments[number] = _moments(as_floats(values_of(cells)), prod(cells.shape))
     return moments
