@@ -17,6 +17,8 @@ from msc_dbscan._result import Diagnostics, ResultWarning
 
 # With more triclusters than this on a dense background, "a few blocks" is not the story.
 _FEW = 16
+# Of a slice's largest loading. One slice in a few thousand joins a block by chance, this faintly.
+_FAINT = 1 / 3
 
 
 def report(
@@ -45,7 +47,7 @@ def report(
         build_mode(
             observed,
             axis,
-            _strongest_first([np.array(each.indices[axis]) for each in triclusters]),
+            _strongest_first([np.array(each.indices[axis]) for each in triclusters], embedding),
             embedding,
             Diagnostics(marginals=marginals(embedding, observed)),
         )
@@ -62,14 +64,14 @@ def _embedding(sums: Floats, members: Sequence[Indices]) -> Floats:
     return np.asarray(sums / np.maximum(np.linalg.norm(sums, axis=1), 1.0)[:, None])
 
 
-def _strongest_first(groups: Sequence[Indices]) -> list[Indices]:
-    """Give a slice that several blocks share to the first of them."""
-    taken: Indices = np.zeros(0, np.intp)
-    disjoint = []
-    for group in groups:
-        disjoint.append(np.setdiff1d(group, taken))
-        taken = np.union1d(taken, group)
-    return [group for group in disjoint if len(group)]
+def _strongest_first(groups: Sequence[Indices], embedding: Floats) -> list[Indices]:
+    """Give a slice that several blocks share to the first in which it is not merely faint."""
+    weights = np.zeros(embedding.shape)
+    for column, group in enumerate(groups):
+        weights[group, column] = np.abs(embedding[group, column]) + 1e-300
+    best = weights.max(axis=1, keepdims=True)
+    owners = np.where(best[:, 0] > 0, np.argmax(weights > _FAINT * best, axis=1), -1)
+    return [np.flatnonzero(owners == owner) for owner in np.unique(owners[owners >= 0])]
 
 
 def _warnings(count: int, *, is_dense: bool, finished: bool) -> Iterator[ResultWarning]:

@@ -141,7 +141,7 @@ class WorkerProcess:
         with closing(writer), suppress(ConnectionError):
             while text := (await reader.read(2**16)).decode(errors="replace"):
                 self._spoke_of_memory |= memory.speaks_of_memory(before + text)
-                before = text[-100:]
+                before = (before + text)[-100:]
                 logger.warning("A worker printed", extra={"pid": self.pid, "text": text})
 
     def _loss(self) -> WorkerLostError:
