@@ -11,8 +11,9 @@ unexport PYTHONDONTWRITEBYTECODE
 run: $(VENV)/installed
 	$(BIN)/msc-dbscan serve $(ARGS)
 
+# Tests wait much of the time, and those of one file share their servers.
 test: $(VENV)/installed-dev lint
-	$(BIN)/pytest --numprocesses 3 --dist worksteal --quiet $(ARGS)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder --quiet $(ARGS)
 
 # The kernels compile while mypy runs, and not in each test process.
 lint: $(VENV)/installed-dev

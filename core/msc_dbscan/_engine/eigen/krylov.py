@@ -38,19 +38,21 @@ def draw(seed: float, out: Floats, size: int) -> None:
     for j in range(len(out)):
         state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         out[j] = float(state >> np.uint64(11)) * 2.0**-53 - 0.5 if j < size else 0.0
-    normalise(out)
+    # Without the zeros, which would change the rounding, and so a repeated eigenvalue's vector.
+    normalise(out[:size])
 
 
 @kernel()
-def extend(basis: Floats, step: int, scale: float, alpha: Floats, beta: Floats) -> None:
+def extend(basis: Floats, step: int, trace: float, alpha: Floats, beta: Floats) -> None:
     """Turn basis[step + 1], the image of basis[step], into the next vector of the basis.
 
-    The matrix is taken times `scale`. `alpha` and `beta` are the diagonals of its projection.
+    The matrix is divided by `trace`. `alpha` and `beta` are the diagonals of its projection.
     """
     previous, current, following = basis[max(step - 1, 0)], basis[step], basis[step + 1]
     back = beta[step - 1] if step else 0.0
+    # A product with 1 / trace rounds otherwise, which can change a repeated eigenvalue's vector.
     for j in range(len(current)):
-        following[j] = scale * following[j] - back * previous[j]
+        following[j] = following[j] / trace - back * previous[j]
     along = dot(following, current)
     for j in range(len(current)):
         following[j] -= along * current[j]

@@ -152,7 +152,7 @@ def _iterate(
             _exact_image(matrix, basis, step)
         else:
             _rough_image(rough, basis, step, pair)
-        extend(basis, step, 1.0 / trace, alpha, beta)
+        extend(basis, step, trace, alpha, beta)
         explained += alpha[step]
         above = max(above, alpha[step] + beta[step] + (beta[step - 1] if step else 0.0))
         if run == _ROUGH and not beta[step] > 1e-4 * above:

@@ -124,7 +124,7 @@ def _iterate(
         above, next_check = 0.0, 2
         for step in range(len(basis) - 1):
             _multiply(matrix, basis[step], along_rows, basis[step + 1])
-            extend(basis, step, 1.0 / trace, alpha, beta)
+            extend(basis, step, trace, alpha, beta)
             if step == 0 and beta[0] <= 2.0 * TOLERANCE * alpha[0]:
                 return float(alpha[0])
             above = max(above, alpha[step] + beta[step] + (beta[step - 1] if step else 0.0))
