@@ -171,7 +171,8 @@ class _Probe:
             for cube, fit in zip(cubes, fits, strict=True)
         ]
         blocks = [*signed, *map(Block.plain, cubes)]
-        findings = scores.judge(blocks, scores.spectrum.noise_beyond(indicators))
+        level_cells = max(noise.count, 1) if outside else np.inf
+        findings = scores.judge(blocks, scores.spectrum.noise_beyond(indicators), level_cells)
         margins = np.reshape([finding.margin for finding in findings], (2, -1)).max(axis=0)
         tested = []
         for positions, cube, margin, fit in zip(chosen, cubes, margins, fits, strict=True):

@@ -105,3 +105,13 @@ def test_one_block_in_a_constant_tensor_is_not_taken_for_padded_data(method, lev
     (block,) = cluster(tensor, method=method).triclusters
 
     assert list(map(len, block.indices)) == [5, 6, 7]
+
+
+@pytest.mark.parametrize("seed", [5008, 5080, 5083])
+def test_the_higher_half_of_noise_with_an_offset_is_no_block(seed):
+    tensor = on_background("padding with slices of zeros", seed, sides=()).tensor
+
+    result = cluster(tensor)
+
+    assert len(result.modes[0].clusters[0].indices) > 30
+    assert not result.triclusters

@@ -95,10 +95,13 @@ class Scores:
             sums[spans[axis]] += part.T
         return sums
 
-    def judge(self, blocks: Sequence[Block], noise: Noise | None = None) -> list[Finding]:
+    def judge(
+        self, blocks: Sequence[Block], noise: Noise | None = None, level_cells: float = np.inf
+    ) -> list[Finding]:
         """Each block's evidence, less the cost of having chosen it.
 
         A sum's variance is that of `noise`. Without one, it is at least that of the scores.
+        A level that was measured on `level_cells` other cells adds its own error.
         """
         if not blocks:
             return []
@@ -114,6 +117,7 @@ class Scores:
         costs = np.array([block.selection_cost(self.lengths) for block in blocks])
 
         def margins(inflation: Floats) -> Floats:
+            inflation = inflation * (1 + np.square(balances) / np.maximum(counts, 1) / level_cells)
             shrunk = totals / np.sqrt(np.maximum(inflation, 1.0))
             evidence = list(map(self._evidence, shrunk, pluses, counts - pluses))
             return np.asarray(evidence / np.minimum(inflation, 1.0) - costs)
