@@ -20,7 +20,10 @@ _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
 }
+# The wrapper that lets Python call a function takes as long to compile as a small function does.
+_HELPER_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 _KERNELS: list["_Lazy"] = []
 _LOCK = threading.RLock()
 
@@ -44,13 +47,13 @@ def kernel(*signatures: tuple[Any, ...]) -> Callable[[Kernel], Kernel]:
     """Make a function one that is compiled, and runs without the GIL.
 
     With `signatures` it is compiled for those alone, on its first call or by `compile_all`, and
-    cached on disk. Without, it is a helper of such a function.
+    cached on disk. Without, it is a helper of such a function, and Python must never call it.
     """
 
     def decorate(function: Kernel) -> Kernel:
         if signatures:
             return cast(Kernel, _Lazy(function, signatures))
-        return cast(Kernel, njit(**_OPTIONS)(function))
+        return cast(Kernel, njit(**_HELPER_OPTIONS)(function))
 
     return decorate
 

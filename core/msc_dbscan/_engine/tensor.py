@@ -2,6 +2,7 @@
 
 import tempfile
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -28,6 +29,8 @@ Answer = TypeVar("Answer")
 SAMPLE_CELLS = 1 << 14
 _TILE_CELLS = 1 << 18
 _LARGEST_TILE_CELLS = 1 << 23
+# A pass adds up its tiles' planes, which costs little only if the tiles are thick.
+_LEAST_SLAB_SLICES, _SLAB_SLICES = 8, 25
 _LARGEST_BYTES_IN_MEMORY = 1 << 28
 
 
@@ -117,6 +120,10 @@ class Tensor(ABC):
         """A view whose cells are `function(values, (i, j, k))`, in `sample` and `blocks` too."""
         return self.decoded(_Cellwise(function))
 
+    def in_slabs(self, *dtypes: DTypeLike) -> Self:
+        """A view in few large tiles, for passes that read tiles of `dtypes` without a copy."""
+        return self
+
     def sample(self) -> Floats:
         """The values at `sample_coordinates(self.shape)`."""
         return self._decode.of_cells(self._stored_sample(), sample_coordinates(self.shape))
@@ -169,10 +176,24 @@ class LocalTensor(Tensor):
             self.progress.advance(1 / len(tiling))
             yield spans, answer
 
+    def in_slabs(self, *dtypes: DTypeLike) -> Self:
+        plane = self.size // self.shape[0]
+        thickness = min(max(_SLAB_SLICES, _TILE_CELLS // plane), _LARGEST_TILE_CELLS // plane)
+        array, flags = self._array, self._array.flags
+        is_plain = array.dtype in dtypes and flags.c_contiguous and flags.aligned
+        if self._decode.steps or not is_plain or thickness < _LEAST_SLAB_SLICES:
+            return self
+        view = copy(self)
+        view._tilings = {(): tiles(self.shape, (thickness, *self.shape[1:]))}
+        return view
+
     def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "LocalTensor":
         codes = scratch_array(self.shape, np.dtype(dtype))
-        for spans, tile in self.map(encode):
-            codes[spans] = tile
+
+        def store(tile: NDArray[Any], spans: Spans) -> None:
+            codes[spans] = encode(tile, spans)
+
+        deque(self.map(store), maxlen=0)
         return LocalTensor(codes, self.threads, self.progress)
 
     def _stored_sample(self) -> Floats:

@@ -56,7 +56,8 @@ def search(field: Field, effort: Effort) -> list[Finding]:
         for axis, live in enumerate(field.live):
             excess = field.excess(axis, factors)
             kept = np.zeros((len(live), excess.shape[1]), np.float32)
-            _keep_best(excess[live], _size_costs(field.lengths[axis]), kept)
+            rows = excess[live].T.copy()
+            _keep_best(rows, rows.argsort(), _size_costs(field.lengths[axis]), kept)
             factors[axis][:] = 0.0
             factors[axis][live] = kept
         z_scores = np.einsum("kr,kr->r", excess, factors[2])
@@ -124,18 +125,15 @@ def _soft_threshold(projections: Floats, share: float, factor: Any) -> None:
             factor[i, column] = kept if projections[i, column] > 0 else -kept
 
 
-@kernel((reads("float64", 2), reads("float64", 1), writes("float32", 2)))
-def _keep_best(projections: Floats, size_costs: Floats, factor: Any) -> None:
+@kernel((reads("float64", 2), reads("intp", 2), reads("float64", 1), writes("float32", 2)))
+def _keep_best(projections: Floats, orders: Indices, size_costs: Floats, factor: Any) -> None:
     """Keep the l slices that maximise (their sum)² / 2l less the cost of choosing them.
 
     They are the highest, the lowest, or, at one bit more each, the largest in magnitude.
     """
-    length, starts = projections.shape
-    values = np.empty(length)
+    starts, length = projections.shape
     for column in range(starts):
-        for i in range(length):
-            values[i] = projections[i, column]
-        order = np.argsort(values)
+        values, order = projections[column], orders[column]
         best, best_high, best_low = -np.inf, 0, 0
         for kind in range(3):
             total, high, low = 0.0, 0, 0

@@ -56,6 +56,7 @@ class Evidence:
         self._events: EventList | None = None
         self._probes: list[_Probe] = []
         self._outside: list[list[Indices]] = []
+        self._may_be_dense = False
         if values.is_sparse or np.mean(values.sample() != 0) < 1.1 * FULLEST_EVENTS:
             found = survey(values)
             self._live = found.live
@@ -83,12 +84,14 @@ class Evidence:
         if self._events:
             return bool(search(Events(self._events, self._outside), _EFFORT))
         scores = self._probe(self._promising(self._outside)).outside(self._outside)
-        return bool(scores and (scores.spectrum.terms.is_dense or search(scores, _EFFORT)))
+        self._may_be_dense = bool(scores and scores.spectrum.terms.is_dense)
+        return self._may_be_dense or bool(scores and search(scores, _EFFORT))
 
     def is_dense(self) -> bool:
         """Whether nearly every slice carries structure, outside what `has_signal` last left out."""
-        if self._events:
+        if not self._may_be_dense:
             return False
+        # The promising slices may all lie in a block, so an even draw must confirm it.
         scores = self._probe([live[:0] for live in self._live]).outside(self._outside)
         return bool(scores and scores.spectrum.terms.is_dense)
 

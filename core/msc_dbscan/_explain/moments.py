@@ -122,6 +122,8 @@ def _sums(
         sums[axis, other] = np.zeros((3, len(groups[axis]) + 1, tensor.shape[other]))
         sizes = np.array([*map(len, groups[axis]), tensor.shape[axis]], dtype=float)
         sums[axis, other][0] = sizes[:, None] * tensor.shape[3 - axis - other]
+    if unit == 1 and not has_missing:
+        tensor = tensor.in_slabs(np.float32, np.float64)
     with np.errstate(over="ignore", invalid="ignore"):
         for spans, parts in tensor.map(_tile_tables, members, has_missing, unit):
             for (axis, other, layer), part in parts.items():

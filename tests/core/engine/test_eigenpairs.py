@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from numba import njit
 
 from msc_dbscan._engine.eigen import lanczos as _lanczos
 from msc_dbscan._engine.eigen.dense import block_eigenpairs
@@ -64,6 +65,7 @@ def test_a_zero_slice_has_a_zero_pair():
     assert not vectors.any()
 
 
+@njit  # A helper kernel can be called from compiled code alone.
 def start_of(matrix):
     start = np.empty(matrix.shape[1])
     _, seed, _ = _lanczos._survey(matrix, matrix)

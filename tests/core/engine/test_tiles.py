@@ -106,3 +106,18 @@ def test_views_compose_in_passes_samples_and_blocks(opened):
     assert np.allclose(sums[0], expected.sum(axis=(1, 2)))
     assert np.array_equal(view.sample(), expected[tensor.sample_coordinates(SHAPE)])
     assert np.array_equal(view.blocks([SELECTION])[0], expected[np.ix_(*SELECTION)])
+
+
+def test_slabs_are_whole_planes_of_an_array_that_needs_no_copy(monkeypatch):
+    monkeypatch.setattr(tensor, "_TILE_CELLS", 3000)
+    values = RANDOM.normal(size=(60, 40, 31))
+
+    def shapes(view):
+        return [shape for _, shape in view.map(lambda tile, _: tile.shape)]
+
+    opened = open_tensor(values)
+    assert {shape[1:] for shape in shapes(opened.in_slabs(np.float64))} == {(40, 31)}
+    assert sum(shape[0] for shape in shapes(opened.in_slabs(np.float64))) == 60
+    assert shapes(opened.in_slabs(np.float32)) == shapes(opened)
+    for copied in (opened.cellwise(lambda cells, _: -cells), open_tensor(values[:, ::2])):
+        assert shapes(copied.in_slabs(np.float64)) == shapes(copied)

@@ -38,7 +38,8 @@ class Scores:
     ) -> None:
         """`noise` has the background's centre, if it was measured on some of these cells only."""
         self.codes = codes
-        self.moments = slice_sums(codes, slice_moments)
+        self._slabs = codes.in_slabs(np.int8)
+        self.moments = slice_sums(self._slabs, slice_moments)
         self.live: list[Indices] = [np.flatnonzero(each[:, 0]) for each in self.moments]
         self.lengths = list(lengths)
         self.count, total, _, squares = self.moments[0].sum(axis=0).tolist()
@@ -91,7 +92,7 @@ class Scores:
             return contract(self.tensor, axis, factors)
         rows = [factor.T.astype(np.float32) for factor in factors]
         sums = np.zeros(factors[axis].shape)
-        for spans, part in self.codes.map(contracted, axis, rows, self.centre, self._gain):
+        for spans, part in self._slabs.map(contracted, axis, rows, self.centre, self._gain):
             sums[spans[axis]] += part.T
         return sums
 
@@ -134,7 +135,7 @@ class Scores:
 
     @cached_property
     def _law(self) -> tuple[Floats, Floats]:
-        counts = np.sum([counts for _, counts in self.codes.map(histogram)], axis=0)
+        counts = np.sum([counts for _, counts in self._slabs.map(histogram)], axis=0)
         values = (np.arange(-127, 128) * STEP - self.mean) / self.deviation
         return values[counts > 0], counts[counts > 0] / self.count
 
