@@ -128,6 +128,24 @@ def test_killing_a_worker_mid_job_leaves_the_result_right(client, stored):
     assert_same(result, cluster(TENSOR))
 
 
+def test_codes_keep_their_latest_chunks_and_outlive_a_worker(client, stored):
+    client.wait_for_workers(2)
+    opened = open_tensor(stored(TENSOR, (1, 32, 28)), client=client)
+    codes = opened.encoded(lambda tile, _: (tile > 0).astype(np.uint8))
+
+    def gathered(**options):
+        tiles = list(codes.map(lambda tile, _: tile, **options))
+        whole = np.full(TENSOR.shape, 2)
+        for spans, tile in tiles:
+            whole[spans] = tile
+        assert np.array_equal(whole, TENSOR > 0)
+        return [spans for spans, _ in tiles]
+
+    assert gathered() != gathered(whole=(0,)) == gathered()
+    os.kill(next(iter(client.run(os.getpid).values())), signal.SIGKILL)
+    assert gathered(whole=(1,)) == gathered()
+
+
 def test_an_absent_scheduler_and_one_without_workers_are_told_apart():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))

@@ -7,6 +7,7 @@ from itertools import pairwise, product
 from math import prod
 from typing import Any
 from uuid import uuid4
+from weakref import WeakSet
 
 import dask
 import dask.array
@@ -78,7 +79,7 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
         return LocalTensor(copy, threads, progress)
     if _fits_in_memory(array, client):
         array, stored = _kept(array, client, threads), None
-    return DaskTensor(array, stored, client, threads, progress)
+    return DaskTensor(_Cells(array, stored), client, threads, progress)
 
 
 def _from_boxes(source: Any, unit: Sequence[int], task_for: Callable[[Spans], Any]) -> Any:
@@ -93,9 +94,9 @@ def _from_boxes(source: Any, unit: Sequence[int], task_for: Callable[[Spans], An
 
 
 def _kept(array: Any, client: Any, threads: Threads) -> Any:
-    """In the workers' memory until the run ends, and not for as long as a traceback lives."""
+    """With the workers while it is in use, and never for as long as a traceback lives."""
     kept = client.persist(array)
-    threads.held.callback(release, client.futures_of(kept))
+    threads.held.callback(release, WeakSet(client.futures_of(kept)))
     return kept
 
 
@@ -200,21 +201,29 @@ def _chunks(array: Any) -> list[tuple[Spans, Any]]:
     ]
 
 
+@dataclass
+class _Cells:
+    """What a tensor shares with its views."""
+
+    array: Any
+    stored: _Stored | None = None
+    is_codes: bool = False
+    """Codes are read dozens of times, so they stay in the chunks of their latest exchange."""
+    sample: Floats | None = None
+    """Collected by the first pass, as it would otherwise cost a read of its own."""
+
+
 class DaskTensor(Tensor):
-    def __init__(
-        self, array: Any, stored: _Stored | None, client: Any, threads: Threads, progress: Progress
-    ) -> None:
-        super().__init__(array.shape, threads, progress)
-        self._array, self._stored, self._client = array, stored, client
-        # The first pass also collects the sample, which would otherwise cost a read of its own.
-        # Views share this list.
-        self._sample: list[Floats] = []
+    def __init__(self, cells: _Cells, client: Any, threads: Threads, progress: Progress) -> None:
+        super().__init__(cells.array.shape, threads, progress)
+        self._cells, self._client = cells, client
 
     def map(
         self, function: Callable[..., Answer], *arguments: Any, whole: tuple[int, ...] = ()
     ) -> Iterator[tuple[Spans, Answer]]:
         chunks = _chunks(self._spanning(whole))
-        sample = None if self._sample else np.empty(len(sample_coordinates(self.shape)[0]))
+        is_sampled = self._cells.sample is not None
+        sample = None if is_sampled else np.empty(len(sample_coordinates(self.shape)[0]))
         sampled_shape = None if sample is None else self.shape
         visit = shipped(self._client, _Visit(function, arguments, self._decode, sampled_shape))
         run = _dask.delayed(_visit, name="msc-visit")
@@ -226,27 +235,27 @@ class DaskTensor(Tensor):
                     sample[points[0]] = points[1]
                 yield spans, answer
         if sample is not None:
-            self._sample.append(sample)
+            self._cells.sample = sample
 
     def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "DaskTensor":
-        codes = self._array.map_blocks(
+        codes = self._cells.array.map_blocks(
             _encode_chunk,
             visit=shipped(self._client, _Visit(encode, (), self._decode, None)),
             name=_key("codes"),
             meta=np.empty((0, 0, 0), dtype),
         )
-        kept = _kept(codes, self._client, self.threads)
-        return DaskTensor(kept, None, self._client, self.threads, self.progress)
+        cells = _Cells(_kept(codes, self._client, self.threads), is_codes=True)
+        return DaskTensor(cells, self._client, self.threads, self.progress)
 
     def _stored_sample(self) -> Floats:
-        if not self._sample:
+        while self._cells.sample is None:
             for _ in self.map(_nothing):
                 pass
-        return self._sample[0]
+        return self._cells.sample
 
     def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
-        tasks, places = [], []
-        for spans, chunk in _chunks(self._array):
+        tasks, places, stored = [], [], self._cells.stored
+        for spans, chunk in _chunks(self._cells.array):
             parts = {
                 number: part
                 for number, selection in enumerate(selections)
@@ -256,8 +265,8 @@ class DaskTensor(Tensor):
                 wanted = list(parts.values())
                 tasks.append(
                     _dask.delayed(_take_parts)(chunk, wanted)
-                    if self._stored is None
-                    else _dask.delayed(_read_parts)(self._stored, spans, wanted)
+                    if stored is None
+                    else _dask.delayed(_read_parts)(stored, spans, wanted)
                 )
                 places.append((spans, list(parts)))
         blocks = [np.empty(tuple(map(len, selection))) for selection in selections]
@@ -269,18 +278,24 @@ class DaskTensor(Tensor):
 
     def _spanning(self, whole: tuple[int, ...]) -> Any:
         """The array in chunks that span the axes `whole`. Workers read once, then exchange."""
-        if all(len(self._array.chunks[axis]) == 1 for axis in whole):
-            return self._array
+        array = self._cells.array
+        if all(len(array.chunks[axis]) == 1 for axis in whole):
+            return array
         unit = [self.shape[axis] if axis in whole else 1 for axis in range(3)]
-        sides = _task_sides(self.shape, unit)
-        if _fits_in_memory(self._array, self._client):
-            return self._array.rechunk(sides, method="tasks")
-        # Peer-to-peer rechunking buffers on disk. A fresh name keeps it apart from an earlier
-        # pass's, which the scheduler may still be taking down.
-        fresh = self._array.map_blocks(np.asarray, name=_key("chunk"), meta=self._array._meta)
-        # By default chunks are first joined up to 128 MiB, and each is then copied several times.
-        limit = _TASK_CELLS * self._array.dtype.itemsize
-        return fresh.rechunk(sides, method="p2p", block_size_limit=limit)
+        array = _exchanged(array, _task_sides(self.shape, unit), self._client)
+        if self._cells.is_codes:
+            array = self._cells.array = _kept(array, self._client, self.threads)
+        return array
+
+
+def _exchanged(array: Any, sides: tuple[int, ...], client: Any) -> Any:
+    # A fresh name keeps it apart from an earlier exchange, which may still be being taken down.
+    fresh = array.map_blocks(np.asarray, name=_key("chunk"), meta=array._meta)
+    if _fits_in_memory(array, client):
+        return fresh.rechunk(sides, method="tasks")
+    # Peer to peer, with buffers on disk. By default chunks are first joined up to 128 MiB, and
+    # each is then copied several times.
+    return fresh.rechunk(sides, method="p2p", block_size_limit=_TASK_CELLS * array.dtype.itemsize)
 
 
 def _nothing(_tile: NDArray[Any], _spans: Spans) -> None:
