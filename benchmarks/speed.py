@@ -53,7 +53,11 @@ def measure(path, method):
     result = cluster(tensor, method=method)
     seconds = time.perf_counter() - began
     used = getattr(result, "method_used", method)
-    return seconds, [mode.labels.tolist() for mode in result.modes], used
+    labels = [mode.labels.tolist() for mode in result.modes]
+    if method != "msc-dbscan":
+        # Only the published methods promise the order of their clusters.
+        labels = [[label < 0 or each.index(label) + 2 for label in each] for each in labels]
+    return seconds, labels, used
 
 
 def in_turns(path, *contenders, budget=8.0):

@@ -23,7 +23,10 @@ from msc_dbscan._engine.eigen.krylov import (
     top_vector,
 )
 from msc_dbscan._engine.eigen.simd import (
+    DOUBLE_LANES,
+    HAS_WIDE_REGISTERS,
     LINE_BYTES,
+    SINGLE_LANES,
     add_products,
     add_rows,
     load,
@@ -96,7 +99,7 @@ def _multiply(matrix: Matrix, x: Matrix, out: Matrix, step: int, none: tuple[Any
     before, still in the nearest cache, are added to out. Going backwards at every other `step`
     starts with the rows that the larger cache still holds.
     """
-    width, lanes = matrix.shape[1], LINE_BYTES // x.itemsize
+    width, lanes = matrix.shape[1], SINGLE_LANES if x.itemsize == 4 else DOUBLE_LANES
     for j in range(0, width, lanes):
         store(out, j, none[0])
     band, last, backwards = len(none) * width, len(matrix) // len(none) - 1, step % 2 == 0
@@ -120,7 +123,9 @@ def _rough_image(matrix: Matrix, basis: Floats, step: int, pair: Matrix) -> None
     x, out, zero = pair[0], pair[1], zeros(pair)
     four = (zero, zero, zero, zero)
     _convert(basis[step], x)
-    if len(matrix) % 8 == 0 and 16 * matrix.strides[0] <= _NEAREST_CACHE_BYTES:
+    are_near = 16 * matrix.strides[0] <= _NEAREST_CACHE_BYTES
+    # Eight rows need more than the 16 registers that a processor without wide ones has.
+    if HAS_WIDE_REGISTERS and len(matrix) % 8 == 0 and are_near:
         _multiply(matrix, x, out, step, four + four)
     else:
         _multiply(matrix, x, out, step, four)

@@ -1,4 +1,4 @@
-"""A cache line of floats as one value, for the loops where the compiler's own choice is slow.
+"""Several floats as one value, for the loops where the compiler's own choice is slow.
 
 LLVM splits the operations to fit whatever registers the processor has. Arrays are C-contiguous,
 offsets count elements, and bounds are not checked.
@@ -8,12 +8,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
-
-LINE_BYTES = 64
+from numba.core import cgutils, codegen
 
 _numba: Any = extending
 _cgutils: Any = cgutils
+_codegen: Any = codegen
+
+LINE_BYTES = 64
+HAS_WIDE_REGISTERS = "+avx512f" in _codegen.get_host_cpu_features()
+# Lanes of float32 fit one register, or their sums would spill. Those of float64 set how an exact
+# step rounds, and so are the same everywhere.
+SINGLE_LANES, DOUBLE_LANES = 16 if HAS_WIDE_REGISTERS else 8, 8
+
 _FLAGS = ("contract",)
 _INT = ir.IntType(32)
 
@@ -21,7 +27,8 @@ _INT = ir.IntType(32)
 class _Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
         super().__init__(name=f"Lanes({dtype})")
-        self.vector = ir.VectorType(_element(dtype), LINE_BYTES * 8 // dtype.bitwidth)
+        count = SINGLE_LANES if dtype.bitwidth == 32 else DOUBLE_LANES
+        self.vector = ir.VectorType(_element(dtype), count)
 
 
 def _element(dtype: Any) -> Any:
