@@ -143,10 +143,9 @@ class Events:
         sizes = np.array([float(block.cells) for block in blocks])
         null = np.clip(_SLACK * expected, 0.01, sizes)
         evidence = rel_entr(found, null) + rel_entr(np.maximum(sizes - found, 0), sizes - null)
+        evidence[found <= null] = 0.0
         findings = []
-        for block, total, own in zip(
-            blocks, found - expected, evidence * (found > null), strict=True
-        ):
+        for block, total, own in zip(blocks, found - expected, evidence, strict=True):
             cost = block.selection_cost(self.lengths)
             margin = own / (self._inflation(block) if own > cost else 1.0) - cost
             findings.append(Finding(block, float(total), float(margin)))

@@ -7,6 +7,9 @@ from scipy.stats import binom
 from benchmarks.background_cases import events, on_background
 from benchmarks.cases import NOISE
 from msc_dbscan import cluster
+from msc_dbscan._engine.opening import open_tensor
+from msc_dbscan._evidence.blocks import Block
+from msc_dbscan._evidence.events import EventList, Events
 from msc_dbscan._evidence.measurements.statistics import tail_evidence
 from msc_dbscan.datasets import make_groups, make_planted
 from tests.support.scoring import warning_codes
@@ -115,3 +118,15 @@ def test_the_higher_half_of_noise_with_an_offset_is_no_block(seed):
 
     assert len(result.modes[0].clusters[0].indices) > 30
     assert not result.triclusters
+
+
+def test_hubs_that_are_expected_to_fill_their_block_are_no_evidence():
+    rates = np.repeat([3.0, 0.05], [5, 25])
+    chances = -np.expm1(-np.einsum("i,j,k->ijk", rates, rates, rates))
+    tensor = 1.0 * (np.random.default_rng(0).random(chances.shape) < chances)
+    tensor[0, 0, 0] = 0
+    field = Events(EventList.of(open_tensor(tensor), [np.arange(30)] * 3))
+
+    (finding,) = field.judge([Block.plain([np.arange(5)] * 3)])
+
+    assert finding.margin < 0
