@@ -128,6 +128,7 @@ def test_a_remedy_is_spelled_as_its_flag():
     assert as_flags(said) == (
         "Set --method auto, or --n-clusters 2. Or columns=a,b c,d. Or --standardize none."
     )
+    assert as_flags("Set n_clusters, or a set of bins.") == "Set --n-clusters, or a set of bins."
 
 
 def test_a_bad_variable_is_named_without_its_value(capsys, monkeypatch: pytest.MonkeyPatch):

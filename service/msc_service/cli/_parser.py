@@ -80,7 +80,8 @@ def as_flags(message: str) -> str:
     names = "|".join([*Parameters.model_fields, *ReadOptions.model_fields])
     # A value of several parts stays as it is: it may need a shell's quotes.
     remedy = rf'\b({names})=(?:"([\w-]+)"|([\w-]+)(?=[.,]?(?:\s|$)))'
-    return re.sub(remedy, lambda found: f"{flag(found[1])} {found[2] or found[3]}", message)
+    message = re.sub(remedy, lambda found: f"{flag(found[1])} {found[2] or found[3]}", message)
+    return re.sub(rf"(?<=\b[Ss]et )({names})(?=[ .,])", lambda found: flag(found[1]), message)
 
 
 def flag(field_name: str) -> str:
