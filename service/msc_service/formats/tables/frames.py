@@ -17,6 +17,7 @@ from msc_service.formats.tables.table import Table, memory_for, tidy
 
 # A text is held as it was read, trimmed, and as a key.
 _COPIES_OF_TEXT = 3
+_JSON_STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+"?)|NaN')
 
 
 def read(path: Path, reading: Reading) -> Contents:
@@ -95,6 +96,8 @@ def _series(cells: Any) -> pl.Series:
 def of_records(text: bytes, reading: Reading) -> Table:
     """The table of a JSON list of objects."""
     reading.take("memory", memory_for(text.count(b"{"), 0) + _COPIES_OF_TEXT * len(text))
+    if b"NaN" in text:  # Not JSON, but how Python's json module writes a missing number.
+        text = _JSON_STRING_OR_NAN.sub(lambda found: found[1] or b"null", text)
     try:
         frame = pl.read_json(text, infer_schema_length=None)
     except pl.exceptions.PolarsError:

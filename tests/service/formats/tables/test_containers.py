@@ -120,6 +120,14 @@ def test_records_may_lack_a_value_or_quote_its_absence(read, refusal):
     assert "nested" in refusal('{"a": 1}\n{"a": ' + "[" * 10**5 + "]" * 10**5 + "}\n")
 
 
+@pytest.mark.parametrize("write", [json.dumps, lambda rows: "\n".join(map(json.dumps, rows))])
+def test_a_bare_nan_in_records_is_missing_and_a_quoted_one_stays_text(read, write):
+    first, *rest = [row | {"gene": f'{row["gene"]} " NaN'} for row in RECORDS]
+    tensor = read(write([first | {"level": np.nan}, *rest]))
+    assert_array_equal(tensor.values.ravel(), [np.nan, *CUBE.ravel()[1:]])
+    assert all(name.endswith('" NaN') for name in tensor.slice_names[0])
+
+
 @pytest.mark.parametrize(
     "frame",
     [
