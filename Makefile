@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Byte code is compiled on first import, which saves most of the time of an install.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --quiet --no-compile --disable-pip-version-check
 # Many images set this, and then every process would compile all of its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -13,7 +13,7 @@ run: $(VENV)/installed
 
 # Tests wait much of the time, and those of one file share their servers.
 test: $(VENV)/installed-dev lint
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder --quiet $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder --quiet $(ARGS)
 
 # The kernels compile while mypy runs, and not in each test process.
 lint: $(VENV)/installed-dev
@@ -32,9 +32,11 @@ check-deploy:
 	$(VENV)/deploy/bin/check-jsonschema --builtin-schema compose-spec compose.yaml deploy/compose.yaml
 	$(VENV)/deploy/bin/kubernetes-validate --strict deploy/kubernetes/*.yaml
 
+# The pip that comes with Python 3.11 takes twice as long to install the rest.
 $(BIN)/python:
 	@$(PYTHON) -c "import sys; sys.exit(sys.version_info < (3, 11) and 'Python 3.11 or newer is needed: make PYTHON=python3.11')"
 	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) pip==26.3.1
 
 $(VENV)/installed: pyproject.toml requirements.lock | $(BIN)/python
 	@echo "Installing into $(VENV) ..."

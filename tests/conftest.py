@@ -1,5 +1,6 @@
 """Fixtures that start real servers."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import count
@@ -9,6 +10,17 @@ from typing import Any
 import pytest
 
 from tests.support.server import Server
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The imported libraries live to the end, and walking them for garbage costs seconds."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
