@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Byte code is compiled on first import, which saves most of the time of an install.
-INSTALL := $(BIN)/python -m pip install --quiet --quiet --no-compile --disable-pip-version-check
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
 # Many images set this, and then every process would compile all of its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
