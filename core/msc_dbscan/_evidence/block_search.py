@@ -3,16 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from math import log
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan._engine.indexing import Floats, Indices, other_axes
-from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
+from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.blocks import Block, Factors, Finding
 from msc_dbscan._evidence.statistics import log_binomials
+
+_BIT = log(2)
 
 
 class Field(Protocol):
@@ -81,6 +84,19 @@ def search(field: Field, effort: Effort) -> list[Finding]:
     return field.judge(hopeful)
 
 
+def _soft_threshold(excess: Floats, share: float, factor: NDArray[np.float32]) -> None:
+    """Set each column of `factor` that has any excess to that, shrunk towards 0, at unit length."""
+    kept, patterns = np.abs(excess.T, order="C"), np.arange(excess.shape[1])
+    peaks = patterns, kept.argmax(axis=1)
+    largest, kept[peaks] = kept[peaks], 0.0
+    # A start that is one fibre finds its own slice far above all others.
+    kept[peaks] = caps = np.maximum(kept.max(axis=1), 0.1 * largest)
+    kept -= share * caps[:, None]
+    np.maximum(kept, 0.0, out=kept)
+    kept /= np.sqrt(np.vecdot(kept, kept))[:, None] + 1e-300
+    np.copysign(kept.T, excess, out=factor, where=largest >= 1e-30)
+
+
 def _best_slices(field: Field, axis: int, excess: Floats) -> NDArray[np.float32]:
     """(m, patterns) The factor that keeps, with their signs, the slices worth their cost."""
     live, factor = field.live[axis], np.zeros(excess.shape, np.float32)
@@ -112,34 +128,14 @@ def _size_costs(length: int) -> Floats:
     return log_binomials(length, np.arange(length + 1))
 
 
-@kernel((reads("float64", 2), FLOAT, writes("float32", 2)))
-def _soft_threshold(projections: Floats, share: float, factor: Any) -> None:
-    length, starts = projections.shape
-    for column in range(starts):
-        largest = second = 0.0
-        for i in range(length):
-            second = max(second, min(largest, abs(projections[i, column])))
-            largest = max(largest, abs(projections[i, column]))
-        if largest < 1e-30:
-            continue
-        # A start that is one fibre finds its own slice far above all others.
-        cap = max(second, 0.1 * largest)
-        threshold, squares = share * cap, 0.0
-        for i in range(length):
-            squares += max(min(abs(projections[i, column]), cap) - threshold, 0.0) ** 2
-        for i in range(length):
-            kept = max(min(abs(projections[i, column]), cap) - threshold, 0.0) / np.sqrt(squares)
-            factor[i, column] = kept if projections[i, column] > 0 else -kept
-
-
 @kernel((reads("float64", 2), reads("intp", 2), reads("float64", 1), writes("float32", 2)))
 def _keep_best(projections: Floats, orders: Indices, size_costs: Floats, factor: Any) -> None:
     """Keep the l slices that maximise (their sum)² / 2l less the cost of choosing them.
 
     They are the highest, the lowest, or, at one bit more each, the largest in magnitude.
     """
-    starts, length = projections.shape
-    for column in range(starts):
+    length = len(factor)
+    for column in range(len(projections)):
         values, order = projections[column], orders[column]
         best, best_high, best_low = -np.inf, 0, 0
         for kind in range(3):
@@ -150,10 +146,9 @@ def _keep_best(projections: Floats, orders: Indices, size_costs: Floats, factor:
                     total, high = total + top, high + 1
                 else:
                     total, low = total + bottom, low + 1
-                gain = max(total, 0.0) ** 2 / (2 * size) - size_costs[size]
-                gain -= (size - 1) * np.log(2.0) if high and low else 0.0
-                if gain > best and total > 0.0:
+                gain = total * total / (2 * size) - size_costs[size]
+                gain -= (size - 1) * _BIT * (high * low > 0)
+                if (gain > best) & (total > 0.0):
                     best, best_high, best_low = gain, high, low
-        for i in range(length):
-            sign = -1.0 if i < best_low else 1.0 if i >= length - best_high else 0.0
-            factor[order[i], column] = sign / np.sqrt(max(best_high + best_low, 1))
+        for i in range(-best_high, best_low):
+            factor[order[i], column] = (1.0 if i < 0 else -1.0) / np.sqrt(best_high + best_low)

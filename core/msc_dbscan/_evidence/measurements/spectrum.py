@@ -115,13 +115,14 @@ class Spectrum:
     def terms(self) -> Terms:
         """The rank-1 terms within the leading vectors."""
         noise = self.noise
-        sizes, small = rank_one_terms(self._core, 2 * _RANK)
+        deviation = sqrt(noise.variance * noise.share)
+        roots = sum(sqrt(np.count_nonzero(counts)) for counts in self._counts)
+        by_chance = _ABOVE_NOISE * deviation * roots
+        sizes, small = rank_one_terms(self._core, 2 * _RANK, by_chance)
         factors = [basis @ each for basis, each in zip(self.bases, small, strict=True)]
         axes = zip(factors, self._counts, strict=True)
         live = [each[counts > 0] for each, counts in axes]
         loadings = [np.sort(np.abs(each), axis=0) for each in live]
-        deviation = sqrt(noise.variance * noise.share)
-        by_chance = _ABOVE_NOISE * deviation * sum(sqrt(len(each)) for each in loadings)
         heights = np.square(sizes / by_chance) * is_spread(live)
         carried = np.array([sizes * each[len(each) // 3] for each in loadings]) / deviation
         # Correlation raises both bars. Measuring it takes passes, which most tensors never need.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from msc_dbscan._engine.indexing import Floats, Indices, Spans, as_floats, thinned
-from msc_dbscan._engine.jit import FLOAT, kernel, reads, writes
+from msc_dbscan._engine.jit import kernel, reads, writes
 from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._engine.tiles import AXES, unfold
 
@@ -82,39 +82,22 @@ def find_units(
 
 
 def _locate(rows: Floats, level: float) -> Floats:
-    """(3, rows) Each row's median, its spread, and the least spread that its steps resolve."""
-    located = np.zeros((3, len(rows)))
-    _locate_sorted(np.sort(rows, axis=1), level, located)
-    located[1] /= ndtri((1 + level) / 2)
-    return located
+    """(3, rows) Each row's median, its spread, and the least spread that its steps resolve.
 
-
-@kernel((reads("float64", 2), FLOAT, writes("float64", 2)))
-def _locate_sorted(rows: Floats, level: float, located: Floats) -> None:
-    for number in range(len(rows)):
-        row, count = rows[number], rows.shape[1]
-        while count and np.isnan(row[count - 1]):
-            count -= 1
-        if not count:
-            continue
-        median, step, ties = row[count // 2], np.inf, 0
-        for i in range(1, count):
-            ties += row[i] == row[i - 1]
-            step = min(step, row[i] - row[i - 1]) if row[i] > row[i - 1] else step
-        # A quantile of the distances from the median that are not 0, from both ends inwards.
-        low, high, spread, others = 0, count - 1, 0.0, 0
-        for i in range(count):
-            others += row[i] != median
-        for _ in range(min(int(others * (1 - level)) + 1, others)):
-            spread = max(median - row[low], row[high] - median)
-            if median - row[low] > row[high] - median:
-                low += 1
-            else:
-                high -= 1
-        located[0, number] = median
-        located[1, number] = min(spread, 1e307)
-        if others and 2 * ties > count:
-            located[2, number] = _LEAST_SPREAD_IN_STEPS * min(step, spread)
+    The spread is from a quantile of the distances from the median that are not 0.
+    """
+    ascending, each = np.sort(rows), np.arange(len(rows))
+    counts = (~np.isnan(rows)).sum(axis=1)
+    medians = ascending[each, counts // 2]
+    with np.errstate(over="ignore"):
+        distances, steps = np.sort(np.abs(rows - medians[:, None])), np.diff(ascending)
+    beyond = ((distances > 0).sum(axis=1) * (1 - level)).astype(np.intp)
+    spreads = np.minimum(distances[each, counts - 1 - beyond], 1e307)
+    finest = np.zeros(len(rows))
+    if (are_tied := 2 * (steps == 0).sum(axis=1) > counts).any():
+        finest = np.minimum(steps.min(axis=1, where=steps > 0, initial=np.inf), spreads) * are_tied
+    located = [medians, spreads / ndtri((1 + level) / 2), _LEAST_SPREAD_IN_STEPS * finest]
+    return np.where(counts > 0, located, 0.0)
 
 
 @kernel((reads("float64", 3), *(reads("float64", 1),) * 6, writes("int16", 3)))
