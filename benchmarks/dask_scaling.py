@@ -31,7 +31,9 @@ def timed(tensor, **options):
 
 
 def compare(path, method, chunks, client):
-    expected, local = timed(np.load(path, mmap_mode="r"), method=method, threads=2)
+    # The first run may have to fetch the file from the disk.
+    runs = [timed(np.load(path, mmap_mode="r"), method=method, threads=2) for _ in range(2)]
+    expected, local = min(runs, key=lambda run: run[1])
     array = CountedArray(path, chunks)
     result, seconds = timed(array, method=method, client=client)
     modes = zip(result.modes, expected.modes, strict=True)

@@ -44,8 +44,9 @@ from msc_dbscan._engine.threads import Threads, single_threaded_blas
 from msc_dbscan._engine.tiling import joined_chunks, tiles
 from msc_dbscan._errors import InvalidTensorError
 
-# A running task cannot be interrupted, so each is kept to a fraction of a second.
-_TASK_CELLS = 1 << 22
+# A running task cannot be interrupted, so each is kept to a fraction of a second. Dask spends some
+# milliseconds on each, so a task of narrow codes takes several tiles.
+_TILE_CELLS, _TASK_BYTES = 1 << 22, 1 << 24
 _LEAST_TASKS = 16
 # A tensor below this share of the workers' memory is read once and kept there.
 _KEPT_SHARE = 0.15
@@ -86,7 +87,7 @@ def open_dask_tensor(values: Any, client: Any, threads: Threads, progress: Progr
 
 def _from_boxes(source: Any, unit: Sequence[int], task_for: Callable[[Spans], Any]) -> Any:
     """A Dask array like `source`, with a task for each box of whole `unit`s."""
-    name, sides = _key("read"), _task_sides(source.shape, unit)
+    name, sides = _key("read"), _task_sides(source.shape, unit, _TILE_CELLS)
     graph = {
         (name, *(span.start // side for span, side in zip(box, sides, strict=True))): task_for(box)
         for box in tiles(source.shape, sides)
@@ -128,10 +129,14 @@ def _key(prefix: str) -> str:
     return f"msc-{prefix}-{uuid4().hex}"
 
 
-def _task_sides(shape: Sequence[int], unit: Sequence[int]) -> tuple[int, ...]:
+def _task_sides(shape: Sequence[int], unit: Sequence[int], most_cells: int) -> tuple[int, ...]:
     """Whole multiples of `unit` that make a task of the right size, long in the last axes."""
-    cells = min(_TASK_CELLS, max(prod(shape) // _LEAST_TASKS, 1 << 12))
+    cells = min(most_cells, max(prod(shape) // _LEAST_TASKS, 1 << 12))
     return joined_chunks(shape, list(map(min, unit, shape)), cells)
+
+
+def _task_cells(array: Any) -> int:
+    return max(_TASK_BYTES // int(array.dtype.itemsize), _TILE_CELLS)
 
 
 class _Stored:
@@ -156,19 +161,34 @@ class _Visit:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     decode: Decoder
-    sampled_shape: tuple[int, int, int] | None
+    whole: tuple[int, ...] = ()
+    sampled_shape: tuple[int, int, int] | None = None
+
+    def answers(self, chunk: NDArray[Any], spans: Spans) -> Iterator[tuple[Spans, Spans, Any]]:
+        """Each tile's place in the chunk and in the tensor, and its answer."""
+        sides = joined_chunks(chunk.shape, _unit(chunk.shape, self.whole), _TILE_CELLS)
+        for box in tiles(chunk.shape, sides):
+            pairs = zip(box, spans, strict=True)
+            at = tuple(slice(span.start + own.start, span.start + own.stop) for own, span in pairs)
+            with single_threaded_blas:
+                answer = self.function(self.decode(chunk[box], at), at, *self.arguments)
+            yield box, at, answer
+
+
+def _unit(shape: Sequence[int], whole: tuple[int, ...]) -> list[int]:
+    return [length if axis in whole else 1 for axis, length in enumerate(shape)]
 
 
 def _visit(chunk: NDArray[Any], spans: Spans, visit: _Visit) -> tuple[Any, Any]:
-    with single_threaded_blas:
-        answer = visit.function(visit.decode(chunk, spans), spans, *visit.arguments)
+    """Each tile's spans and answer, and the chunk's cells of the sample."""
+    answers = [(at, answer) for _, at, answer in visit.answers(chunk, spans)]
     if visit.sampled_shape is None:
-        return answer, None
+        return answers, None
     coordinates = sample_coordinates(visit.sampled_shape)
     axes = list(zip(coordinates, spans, strict=True))
     inside = np.all([(at >= span.start) & (at < span.stop) for at, span in axes], axis=0)
     points = chunk[tuple(at[inside] - span.start for at, span in axes)]
-    return answer, (np.flatnonzero(inside), as_floats(points))
+    return answers, (np.flatnonzero(inside), as_floats(points))
 
 
 def _take_parts(chunk: Any, parts: list[list[Indices]]) -> list[Floats]:
@@ -186,9 +206,12 @@ def _read_parts(stored: _Stored, spans: Spans, parts: list[list[Indices]]) -> li
     return _take_parts(stored[box], [list(map(np.subtract, part, lows)) for part in parts])
 
 
-def _encode_chunk(chunk: NDArray[Any], visit: _Visit, block_info: Any = None) -> Any:
+def _encode_chunk(chunk: NDArray[Any], visit: _Visit, kind: Any, block_info: Any = None) -> Any:
     spans = tuple(slice(*bounds) for bounds in block_info[0]["array-location"])
-    return _visit(chunk, spans, visit)[0]
+    codes = np.empty(chunk.shape, kind)
+    for box, _, part in visit.answers(chunk, spans) if chunk.size else ():
+        codes[box] = part
+    return codes
 
 
 def _chunks(array: Any) -> list[tuple[Spans, Any]]:
@@ -213,6 +236,8 @@ class _Cells:
     """Codes are read dozens of times, so they stay in the chunks of their latest exchange."""
     sample: Floats | None = None
     """Collected by the first pass, as it would otherwise cost a read of its own."""
+    direction: int = 1
+    """Passes go to and fro, so that each starts with the chunks that are not spilled to disk."""
 
 
 class DaskTensor(Tensor):
@@ -227,25 +252,32 @@ class DaskTensor(Tensor):
         is_sampled = self._cells.sample is not None
         sample = None if is_sampled else np.empty(len(sample_coordinates(self.shape)[0]))
         sampled_shape = None if sample is None else self.shape
-        visit = shipped(self._client, _Visit(function, arguments, self._decode, sampled_shape))
+        visit = _Visit(function, arguments, self._decode, whole, sampled_shape)
+        visit = shipped(self._client, visit)
         run = _dask.delayed(_visit, name="msc-visit")
-        tasks = [run(chunk, spans, visit) for spans, chunk in chunks]
+        tasks, self._cells.direction = [], -self._cells.direction
+        for place, (spans, chunk) in enumerate(chunks):
+            with _dask.annotate(priority=self._cells.direction * place):
+                tasks.append(run(chunk, spans, visit))
         # Closed at once if the caller stops, whoever may still hold the traceback.
         with closing(results_in_order(self._client, tasks, self.progress, visit)) as answers:
-            for (spans, _), (answer, points) in zip(chunks, answers, strict=True):
+            for of_tiles, points in answers:
                 if sample is not None:
                     sample[points[0]] = points[1]
-                yield spans, answer
+                yield from of_tiles
         if sample is not None:
             self._cells.sample = sample
 
     def encoded(self, encode: Decoder, dtype: DTypeLike = np.uint8) -> "DaskTensor":
         codes = self._cells.array.map_blocks(
             _encode_chunk,
-            visit=shipped(self._client, _Visit(encode, (), self._decode, None)),
+            visit=shipped(self._client, _Visit(encode, (), self._decode)),
+            kind=np.dtype(dtype),
             name=_key("codes"),
             meta=np.empty((0, 0, 0), dtype),
         )
+        sides = _task_sides(self.shape, codes.chunksize, _task_cells(codes))
+        codes = codes.rechunk(sides, method="tasks") if sides != codes.chunksize else codes
         cells = _Cells(_kept(codes, self._client, self.threads), is_codes=True)
         return DaskTensor(cells, self._client, self.threads, self.progress)
 
@@ -283,8 +315,8 @@ class DaskTensor(Tensor):
         array = self._cells.array
         if all(len(array.chunks[axis]) == 1 for axis in whole):
             return array
-        unit = [self.shape[axis] if axis in whole else 1 for axis in range(3)]
-        array = _exchanged(array, _task_sides(self.shape, unit), self._client)
+        sides = _task_sides(self.shape, _unit(self.shape, whole), _task_cells(array))
+        array = _exchanged(array, sides, self._client)
         if self._cells.is_codes:
             array = self._cells.array = _kept(array, self._client, self.threads)
         return array
@@ -297,7 +329,8 @@ def _exchanged(array: Any, sides: tuple[int, ...], client: Any) -> Any:
         return fresh.rechunk(sides, method="tasks")
     # Peer to peer, with buffers on disk. By default chunks are first joined up to 128 MiB, and
     # each is then copied several times.
-    return fresh.rechunk(sides, method="p2p", block_size_limit=_TASK_CELLS * array.dtype.itemsize)
+    limit = _task_cells(array) * array.dtype.itemsize
+    return fresh.rechunk(sides, method="p2p", block_size_limit=limit)
 
 
 def _nothing(_tile: NDArray[Any], _spans: Spans) -> None:
