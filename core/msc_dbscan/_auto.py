@@ -23,7 +23,7 @@ from msc_dbscan._evidence.events.dependence import are_independent
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._evidence.survey import Survey, survey
 from msc_dbscan._parameters import Parameters
-from msc_dbscan._partition.method import examine, find_groups
+from msc_dbscan._partition.method import Examiner, find_groups
 from msc_dbscan._partition.report import Grouping, report
 from msc_dbscan._partition.residuals import classes_of, explained_share, standardised_residuals
 from msc_dbscan._partition.slices import compared_slices
@@ -47,42 +47,45 @@ def run_auto(prepared: Prepared) -> Outcome:
     seen = survey(prepared.values, prepared.description)
     # The residuals of events, or of a sparse tensor, would fill every cell.
     is_dense = not (seen.events or prepared.values.is_sparse)
-    is_large = prepared.values.size > _LARGE
+    is_large, examiner = prepared.values.size > _LARGE, Examiner(prepared)
     if is_dense and is_large and _is_all_groups(prepared):
-        groups = replace(report(prepared, find_groups(prepared)), method="partition")
+        groups = replace(report(prepared, find_groups(examiner)), method="partition")
         if any(mode.clusters for mode in groups.modes):
             return _with_finding(groups, prepared, searched=False)
 
     found = replace(run_refined(prepared, seen), method="refined")
-    if not _are_whole_answer(found.triclusters, prepared, seen):
-        found = _with_groups(found, prepared, search_residuals=is_dense and not is_large)
+    if not _are_whole_answer(found.triclusters, examiner, seen):
+        found = _with_groups(found, prepared, examiner, residuals=is_dense and not is_large)
     return _with_finding(found, prepared)
 
 
-def _are_whole_answer(blocks: Sequence[Tricluster], prepared: Prepared, seen: Survey) -> bool:
+def _are_whole_answer(blocks: Sequence[Tricluster], examiner: Examiner, seen: Survey) -> bool:
     """Whether they are few, and the slices outside them have no groups.
 
     That some slices have more events than others makes no groups.
     """
+    prepared = examiner.prepared
     if prepared.parameters.n_clusters is not None or not _are_exceptions(blocks, prepared):
         return False
     outside = _slices_outside(blocks, prepared)
     if seen.events and are_independent(seen.events, outside):
         return True
-    return not any(axis.has_groups for axis in examine(prepared, outside))
+    return not any(axis.has_groups for axis in examiner.examine(outside))
 
 
-def _with_groups(blocks: Outcome, prepared: Prepared, *, search_residuals: bool) -> Outcome:
-    """Steps 2 to 4."""
-    groupings, hidden = find_groups(prepared), list[Tricluster]()
+def _with_groups(
+    blocks: Outcome, prepared: Prepared, examiner: Examiner, *, residuals: bool
+) -> Outcome:
+    """Steps 2 to 4. `residuals` says whether those may be searched."""
+    groupings, hidden = find_groups(examiner), list[Tricluster]()
     if is_exact := any(each.is_exact for each in groupings):
         # The residuals of other groups are mostly the finer groups within them.
         classes = [classes_of(each, join_strays=True) for each in groupings]
         hidden = [each for each in blocks.triclusters if _stands_out(each, classes, prepared)]
-        hidden += _in_residuals(classes, hidden, prepared) if search_residuals else []
+        hidden += _in_residuals(classes, hidden, prepared) if residuals else []
         hidden = [each for each in hidden if _is_inner(each, prepared)]
     if any(_splits_groups(block, groupings) for block in hidden):
-        groupings = find_groups(_without(hidden, prepared))
+        groupings = find_groups(Examiner(_without(hidden, prepared)))
     groups = replace(report(prepared, groupings), method="partition")
     if not any(mode.clusters for mode in groups.modes):
         if not blocks.triclusters:
@@ -118,7 +121,7 @@ def _is_all_groups(prepared: Prepared) -> bool:
     is_wide = bool(blocks.triclusters) and not _are_few(blocks.triclusters, part)
     is_dense = any(each.code == "dense_structure" for each in blocks.warnings)
     return (is_wide or is_dense) and any(
-        axis.has_groups for axis in examine(part, compared_slices(part))
+        axis.has_groups for axis in Examiner(part).examine(compared_slices(part))
     )
 
 

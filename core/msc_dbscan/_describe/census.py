@@ -145,7 +145,7 @@ def _of_tile(
     values, faults, absent, summed = as_kernel_floats(values_of(tile)), [], None, None
     if is_large and tile.shape[2] >= _COMPILED_DEPTH:
         summed = [np.zeros((3, length)) for length in tile.shape]
-        extremes = values[0, :1].repeat(2, axis=0).astype(np.float64)
+        extremes = values[0, :1].repeat(2, axis=0)
         (_, u), (_, v), (_, w) = weights
         _add_up(values, u, v, w, summed[0], summed[1], summed[2], extremes)
         lowest, highest = float(extremes.min()), float(extremes.max())
@@ -203,31 +203,30 @@ def _sums(tile: Tile, weights: Sequence[Floats]) -> list[Floats]:
 
 @kernel(
     *(
-        (reads(dtype, 3), *(reads("float64", 1),) * 3, *(writes("float64", 2),) * 4)
-        for dtype in ("float32", "float64")
+        (reads(kind, 3), *(reads("float64", 1),) * 3, *(writes("float64", 2),) * 3, writes(kind, 2))
+        for kind in ("float32", "float64")
     )
 )
 def _add_up(
     tile: Floats, u: Floats, v: Floats, w: Floats, by_i: Any, by_j: Any, by_k: Any, extremes: Any
 ) -> None:
     """`_sums`, and the lowest and highest cell of each slice of axis 2, in one read."""
-    sums, prints, powers, lowest, highest = by_k[0], by_k[1], by_k[2], extremes[0], extremes[1]
     for i in range(len(u)):
         for j in range(len(v)):
-            fibre, weight = tile[i, j], u[i] * v[j]
+            weight = u[i] * v[j]
             total = weighted = squares = 0.0
             for k in range(len(w)):
-                value = np.float64(fibre[k])
+                value = np.float64(tile[i, j, k])
                 total += value
                 weighted += value * w[k]
                 squares += value * value
-                sums[k] += value
-                prints[k] += value * weight
-                powers[k] += value * value
+                by_k[0, k] += value
+                by_k[1, k] += value * weight
+                by_k[2, k] += value * value
             for k in range(len(w)):
-                value, low, high = np.float64(fibre[k]), lowest[k], highest[k]
-                lowest[k] = value if value < low else low
-                highest[k] = value if value > high else high
+                cell, low, high = tile[i, j, k], extremes[0, k], extremes[1, k]
+                extremes[0, k] = cell if cell < low else low
+                extremes[1, k] = cell if cell > high else high
             by_i[0, i] += total
             by_i[1, i] += weighted * v[j]
             by_i[2, i] += squares

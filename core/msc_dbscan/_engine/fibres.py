@@ -51,22 +51,20 @@ def _powers(values: NDArray[Any]) -> Floats:
 @kernel(*((reads(dtype, 3), *(writes("float64", 3),) * 3) for dtype in ("float32", "float64")))
 def _add(tile: Floats, by_jk: Floats, by_ik: Floats, by_ij: Floats) -> None:
     rows, columns, depth = tile.shape
-    for j in range(columns):
-        jk_sums, jk_squares = by_jk[1, j], by_jk[2, j]
-        for i in range(rows):
-            fibre, ik_sums, ik_squares = tile[i, j], by_ik[1, i], by_ik[2, i]
+    for i in range(rows):
+        for j in range(columns):
             missing = total = squares = 0.0
             for k in range(depth):
-                is_missing = np.isnan(fibre[k])
-                value = 0.0 if is_missing else np.float64(fibre[k])
+                is_missing = np.isnan(tile[i, j, k])
+                value = 0.0 if is_missing else np.float64(tile[i, j, k])
                 missing += 1.0 if is_missing else 0.0
                 total += value
                 squares += value * value
-                ik_sums[k] += value
-                ik_squares[k] += value * value
-                jk_sums[k] += value
-                jk_squares[k] += value * value
+                by_ik[1, i, k] += value
+                by_ik[2, i, k] += value * value
+                by_jk[1, j, k] += value
+                by_jk[2, j, k] += value * value
             by_ij[0, i, j], by_ij[1, i, j], by_ij[2, i, j] = missing, total, squares
             for k in range(depth if missing else 0):
-                by_ik[0, i, k] += np.isnan(fibre[k])
-                by_jk[0, j, k] += np.isnan(fibre[k])
+                by_ik[0, i, k] += np.isnan(tile[i, j, k])
+                by_jk[0, j, k] += np.isnan(tile[i, j, k])

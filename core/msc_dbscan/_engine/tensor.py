@@ -54,6 +54,10 @@ def sample_coordinates(shape: tuple[int, int, int]) -> tuple[Indices, Indices, I
     return first, second, third
 
 
+def as_it_is(tile: Any, _spans: Spans) -> Any:
+    return tile
+
+
 def _without_slices(values: NDArray[Any], at: Sequence[Indices], hidden: Sequence[Flags]) -> Floats:
     return np.where(hidden[0][at[0]] | hidden[1][at[1]] | hidden[2][at[2]], np.nan, values)
 
@@ -119,6 +123,11 @@ class Tensor(ABC):
         """A view in few large tiles, for passes that read tiles of `dtypes` without a copy."""
         return self
 
+    def held(self) -> "LocalTensor":
+        """All the cells of a small tensor in this process's memory, as float64."""
+        (cells,) = self.blocks([list(map(np.arange, self.shape))])
+        return LocalTensor(cells, self.threads, self.progress)
+
     def sample(self) -> Floats:
         """The values at `sample_coordinates(self.shape)`."""
         return self._decode.of_cells(self._stored_sample(), sample_coordinates(self.shape))
@@ -174,6 +183,8 @@ class LocalTensor(Tensor):
             yield spans, answer
 
     def in_slabs(self, *dtypes: DTypeLike) -> Self:
+        if self.size <= _TILE_CELLS:
+            return self
         plane = self.size // self.shape[0]
         thickness = min(max(_SLAB_SLICES, _TILE_CELLS // plane), _LARGEST_TILE_CELLS // plane)
         array, flags = self._array, self._array.flags
@@ -203,6 +214,8 @@ class LocalTensor(Tensor):
 
     def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:
         """Keep the fastest axis longest. The cuts never depend on the number of threads."""
+        if self.size <= _TILE_CELLS:
+            return [tuple(slice(0, side) for side in self.shape)]
         sides = list(self.shape)
         strides = [abs(stride) for stride in self._array.strides]
         free = sorted(set(range(3)) - set(whole), key=lambda axis: -strides[axis])

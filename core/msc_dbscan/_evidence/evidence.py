@@ -134,9 +134,9 @@ class Evidence:
             wanted, self._live, thinned_sides(sides, _LARGEST_PROBE), strict=True
         ):
             if side < len(live):
-                others = np.setdiff1d(live, slices, assume_unique=True)
+                others = np.delete(live, live.searchsorted(slices))
                 slices = evenly(slices, max(2 * side // 3, side * len(slices) // len(live)))
-                live = np.union1d(slices, evenly(others, side - len(slices)))
+                live = np.sort(np.append(slices, evenly(others, side - len(slices))))
             selection.append(live)
         for probe in self._probes:
             if all(map(np.array_equal, probe.selection, selection)):

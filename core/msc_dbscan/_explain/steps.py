@@ -9,7 +9,7 @@ import numpy as np
 
 from msc_dbscan._describe.description import Description
 from msc_dbscan._engine.indexing import Floats, Indices
-from msc_dbscan._engine.tensor import LocalTensor, Tensor
+from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._explain import loadings, profiles, variation
 from msc_dbscan._explain.groups import Group, block_of, filled_in, groups_of
 from msc_dbscan._explain.moments import tabulate
@@ -56,7 +56,7 @@ class _Explainer:
         self.tensor = self.scores.tensor
         self.whole = list(map(np.arange, observed.shape))
         if observed.size <= _SMALL:
-            self.tensor = LocalTensor(self.tensor.blocks([self.whole])[0], observed.threads)
+            self.tensor = self.tensor.held()
         members = [[group.members for group in each] for each in groups]
         self.tables = tabulate(self.tensor, members, description)
         self.requests: list[tuple[list[list[Indices]], Callable[..., None]]] = []

@@ -12,8 +12,6 @@ from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._engine.tiles import Tile, contract_tile, project_tile, values_of, with_values
 from msc_dbscan._partition.components import principal_components, tracy_widom_threshold
 from msc_dbscan._partition.unfoldings import DenseUnfolding, Unfolding, is_small
-from msc_dbscan._prepare.impute import clipped_and_completed
-from msc_dbscan._prepare.prepared import Prepared
 
 # Signal too faint for an unfolding can grow in directions that are carried along on trial.
 _SPARE_DIRECTIONS = 2
@@ -55,12 +53,12 @@ class Denoised:
 
 
 def denoise(
-    prepared: Prepared, unfoldings: Sequence[Unfolding]
+    tensor: Tensor, unfoldings: Sequence[Unfolding], *, by_slice: bool
 ) -> tuple[list[Denoised], list[Floats]]:
     """For each axis, its unfolding's slices denoised, and the raw Tucker scores of all its slices.
 
-    Higher-order orthogonal iteration (HOOI), weighted by the slices' inverse noise variances,
-    projects each slice on the other axes' leading directions. That sheds most of the noise, but
+    Higher-order orthogonal iteration (HOOI) projects each slice on the other axes' leading
+    directions, weighted `by_slice` with inverse noise variances. That sheds most of the noise, but
     loses whatever is not of low rank there, so plain PCA is kept where it tells more. Noise can
     grow in spare directions as signal can: what comes of them must exceed the spectral norm of a
     noise tensor, about `√m + √n + √p`. The last passes have none.
@@ -73,8 +71,8 @@ def denoise(
     found = whole = [by_pca(each, np.ones(len(each.slices))) for each in unfoldings]
     directions = [each.components for each in unfoldings]
     if not all(map(len, slices)):
-        return whole, [np.zeros((length, 0)) for length in prepared.values.shape]
-    tensor, ranks = clipped_and_completed(prepared), [each.rank for each in whole]
+        return whole, [np.zeros((length, 0)) for length in tensor.shape]
+    ranks = [each.rank for each in whole]
     if tensor.is_sparse or is_small(tensor):
         passes = _FEW_PASSES if max(ranks) >= _RICH_RANK else _CHEAP_PASSES
     else:
@@ -88,7 +86,7 @@ def denoise(
         spare = _SPARE_DIRECTIONS if 2 * sweep < passes else 0
         counts = [min(each.rank, _MOST_DIRECTIONS) + spare for each in found]
         leading = [each[:, :count] for each, count in zip(directions, counts, strict=True)]
-        variances = [each.slice_variance**prepared.auto_standardize for each in found]
+        variances = [each.slice_variance**by_slice for each in found]
         found, scores = _project(tensor, slices, leading, variances)
         if sweep < 2:
             # By then the slices' variances have settled.

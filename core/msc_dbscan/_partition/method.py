@@ -20,7 +20,7 @@ import numpy as np
 from msc_dbscan._describe.description import AxisFacts
 from msc_dbscan._engine.algebra import squared_distances, squared_norms
 from msc_dbscan._engine.indexing import Floats, Indices, other_axes
-from msc_dbscan._engine.tensor import LocalTensor
+from msc_dbscan._engine.tensor import Tensor, as_it_is
 from msc_dbscan._engine.tiles import AXES
 from msc_dbscan._evidence.outcome import Outcome
 from msc_dbscan._parameters import group_counts
@@ -45,6 +45,7 @@ from msc_dbscan._partition.stability import (
 )
 from msc_dbscan._partition.unfoldings import DenseUnfolding, Unfolding, balance, is_small
 from msc_dbscan._partition.views import series_side, views_of
+from msc_dbscan._prepare.impute import clipped_and_completed
 from msc_dbscan._prepare.prepared import Prepared
 
 # Ward's tree and the graph are quadratic, so a longer axis is grouped by this many of its slices.
@@ -78,7 +79,13 @@ class Axis:
 
     @cached_property
     def related(self) -> list[Any]:
-        return list(chance.related_forms(self.unfolding, self.drawn))
+        """The forms in which the slices relate. Dense ones whose ranks do need no other."""
+        forms = []
+        for form in chance.related_forms(self.unfolding, self.drawn):
+            forms.append(form)
+            if form is self.unfolding.ranks and isinstance(self.unfolding, DenseUnfolding):
+                break
+        return forms
 
     @cached_property
     def exact(self) -> Indices | None:
@@ -142,23 +149,52 @@ class Axis:
         return self.is_crowded
 
 
+class Examiner:
+    """Steps 1 to 4, on any sub-cubes of one tensor. What they share is done once."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        tensor = prepared.values
+        self.prepared = replace(prepared, values=tensor.held()) if is_small(tensor) else prepared
+
+    @cached_property
+    def _completed(self) -> Tensor:
+        tensor = clipped_and_completed(self.prepared.on_one_scale())
+        return tensor.encoded(as_it_is, np.float64) if is_small(tensor) else tensor
+
+    def examine(self, slices: Sequence[Indices]) -> list[Axis]:
+        """Outliers are found, and left out of their own axis."""
+        prepared = self.prepared
+        tensor, facts = prepared.values, prepared.description.axes
+        counts = group_counts(prepared.parameters.n_clusters, tensor.shape)
+        tensor.progress.begin("balancing", 0.25)
+        if not tensor.is_sparse:
+            spreads = [each.spread[kept] for each, kept in zip(facts, slices, strict=True)]
+            slices = [np.sort(slices[at][quantile_sample(spreads[at], _MOST_ROWS)]) for at in AXES]
+        unfoldings, outliers = balance(prepared, slices), []
+        for at, unfolding in enumerate(unfoldings):
+            rows = [] if counts[at] else outlying_rows(unfolding.components)
+            outliers.append(unfolding.slices[rows])
+            if len(rows):
+                without = [*slices[:at], np.setdiff1d(slices[at], outliers[at]), *slices[at + 1 :]]
+                (unfoldings[at],) = balance(prepared, without, [at])
+        denoised, scores = denoise(self._completed, unfoldings, by_slice=prepared.auto_standardize)
+        return list(map(Axis, unfoldings, denoised, scores, outliers, facts))
+
+
 def run_partition(prepared: Prepared) -> Outcome:
-    return report(prepared, find_groups(prepared))
+    return report(prepared, find_groups(Examiner(prepared)))
 
 
-def find_groups(prepared: Prepared) -> list[Grouping]:
-    tensor = prepared.values
+def find_groups(examiner: Examiner) -> list[Grouping]:
+    prepared, tensor = examiner.prepared, examiner.prepared.values
     counts = group_counts(prepared.parameters.n_clusters, tensor.shape)
-    if is_small(tensor):
-        (cells,) = tensor.blocks([list(map(np.arange, tensor.shape))])
-        prepared = replace(prepared, values=LocalTensor(cells, tensor.threads, tensor.progress))
     slices = compared_slices(prepared)
-    axes = examine(prepared, slices)
+    axes = examiner.examine(slices)
     # Each axis keeps what it has worked out.
     list(tensor.threads.map(lambda axis: axis.exact, axes))
     if len(odd := axes[0].odd_slices):
         # An odd sample may not shape the other axes' groups, unless they have none but its.
-        rest = examine(prepared, [np.setdiff1d(slices[0], odd), *slices[1:]])
+        rest = examiner.examine([np.setdiff1d(slices[0], odd), *slices[1:]])
         axes[1:] = [rest[at] if rest[at].has_groups else axes[at] for at in (1, 2)]
     exacts = [axis.exact is not None for axis in axes]
 
@@ -183,24 +219,6 @@ def find_groups(prepared: Prepared) -> list[Grouping]:
         groupings.append(grouping)
         tensor.progress.advance(1.0)
     return groupings
-
-
-def examine(prepared: Prepared, slices: Sequence[Indices]) -> list[Axis]:
-    """Steps 1 to 4 on the sub-cube `slices`. Outliers are found, and left out of their own axis."""
-    tensor, facts = prepared.values, prepared.description.axes
-    counts = group_counts(prepared.parameters.n_clusters, tensor.shape)
-    tensor.progress.begin("balancing", 0.25)
-    if not tensor.is_sparse:
-        spreads = [each.spread[kept] for each, kept in zip(facts, slices, strict=True)]
-        slices = [np.sort(slices[at][quantile_sample(spreads[at], _MOST_ROWS)]) for at in AXES]
-    unfoldings, outliers = balance(prepared, slices), []
-    for at, unfolding in enumerate(unfoldings):
-        outliers.append(unfolding.slices[[] if counts[at] else outlying_rows(unfolding.components)])
-        if len(outliers[at]):
-            without = [*slices[:at], np.setdiff1d(slices[at], outliers[at]), *slices[at + 1 :]]
-            (unfoldings[at],) = balance(prepared, without, [at])
-    denoised, scores = denoise(prepared.on_one_scale(), unfoldings)
-    return list(map(Axis, unfoldings, denoised, scores, outliers, facts))
 
 
 def _group(

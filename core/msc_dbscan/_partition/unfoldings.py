@@ -26,7 +26,8 @@ _LEAST_COLUMNS = 64
 _SPARSE_SHARE = 0.1
 # In deviations. One wild cell must not decide which slices are alike.
 CLIP = 6.0
-_SINKHORN_STEPS = 30
+# The scaling stops when a step changes no variance by this share, which is near to rounding.
+_SINKHORN_STEPS, _BALANCED = 30, 1e-10
 _FILLING_STEPS = 4
 # How many components stand for the signal, where a rough account of it will do.
 _SIGNAL_RANK = 8
@@ -67,10 +68,9 @@ class Unfolding(ABC):
         """Each cell's rank in its column, about 0. A missing cell has 0; an entry has its sign."""
         return self._ranks()
 
+    @abstractmethod
     def rank_sums(self, side: int) -> Any:
         """The ranks added up within each slice of one other axis, over the remaining one."""
-        at = np.unique(self.places[side], return_inverse=True)[1]
-        return self.ranks @ csr_array((np.ones(len(at)), (np.arange(len(at)), at)))
 
     @abstractmethod
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
@@ -98,6 +98,9 @@ class DenseUnfolding(Unfolding):
     """Where the data's own 0 lies in each column."""
     missing: Any
     """Which cells were filled in."""
+
+    def rank_sums(self, side: int) -> Floats:
+        return np.asarray(self.ranks.T.reshape(*self.sides, -1).sum(axis=1 - side).T)
 
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
         rows = evenly(rows, TESTED_SLICES)
@@ -131,6 +134,10 @@ class DenseUnfolding(Unfolding):
 
 class SparseUnfolding(Unfolding):
     """A SciPy array, without the columns in which nothing is stored."""
+
+    def rank_sums(self, side: int) -> Any:
+        at = np.unique(self.places[side], return_inverse=True)[1]
+        return self.ranks @ csr_array((np.ones(len(at)), (np.arange(len(at)), at)))
 
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
         # Entries seldom coincide, so no slice can be spared.
@@ -313,7 +320,10 @@ def _sinkhorn_weights(variances: Floats, first: Indices, second: Indices, by_sli
     counts = [np.maximum(np.bincount(at), 1) for at in sides]
     for _ in range(_SINKHORN_STEPS if by_slice else 1):
         for at, count in zip(sides, counts, strict=True):
-            scaled /= (np.bincount(at, scaled) / count)[at]
+            means = np.bincount(at, scaled) / count
+            scaled /= means[at]
+        if np.all(np.abs(means[means > 0] - 1) < _BALANCED):
+            break
     factors[varying] = np.sqrt(scaled / variances[varying])
     return factors
 

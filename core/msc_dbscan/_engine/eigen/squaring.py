@@ -23,14 +23,20 @@ def eigenpairs_by_squaring(slices: Floats) -> tuple[Floats, Floats] | None:
     traces = np.einsum("sii->s", power)
     if not np.all((traces > 1e-200) & (traces < 1e200)):
         return None
+    limits, left = np.empty_like(power), np.arange(len(power))
     for _ in range(_MOST_SQUARINGS):
         power *= (1 / traces)[:, None, None]
         power = power @ power
-        if (traces := np.einsum("sii->s", power)).min() > 1 - _NEARLY_RANK_ONE:
-            break
+        traces = np.einsum("sii->s", power)
+        # Setting slices aside takes a copy, which pays only for many at once.
+        if 3 * np.count_nonzero(done := traces > 1 - _NEARLY_RANK_ONE) >= len(left):
+            limits[left] = power
+            if not len(left := left[~done]):
+                break
+            power, traces = power[~done], traces[~done]
     else:
         return None
-    vectors = power[np.arange(len(power)), np.einsum("sii->si", power).argmax(axis=1)]
+    vectors = limits[np.arange(len(limits)), np.einsum("sii->si", limits).argmax(axis=1)]
     if is_wide:
         vectors = (vectors[:, None] @ slices)[:, 0]
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)

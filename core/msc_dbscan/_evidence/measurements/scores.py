@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from msc_dbscan._engine.algebra import contract, slice_sums, summed, with_constant
-from msc_dbscan._engine.indexing import Floats, Indices, Spans, evenly, other_axes, sides_with
-from msc_dbscan._engine.tensor import LocalTensor, Tensor
+from msc_dbscan._engine.indexing import Floats, Indices, evenly, other_axes, sides_with
+from msc_dbscan._engine.tensor import LocalTensor, Tensor, as_it_is
 from msc_dbscan._engine.tiles import AXES, contract_tile
 from msc_dbscan._evidence.block_search import paired_starts
 from msc_dbscan._evidence.blocks import Block, Factors, Finding, factors_of
@@ -59,8 +59,8 @@ class Scores:
         self.mean = total / max(self.count, 1)
         variance = max(squares / max(self.count, 1) - self.mean**2, 0.0)
         # Blocks pull the mean away from the level that most slices of an axis share.
-        shift = max((_shift(each, self.mean, variance) for each in self.moments), key=abs)
-        self.centre: float = noise.centre if noise else self.mean + shift
+        shifts = (_shift(each, self.mean, variance) for each in self.moments)
+        self.centre: float = noise.centre if noise else self.mean + max(shifts, key=abs)
         self.deviation = sqrt(variance + (self.mean - self.centre) ** 2)
         self._gain = 1 / self.deviation if self.deviation > STEP else 0.0
 
@@ -72,7 +72,7 @@ class Scores:
     def tensor(self) -> Tensor:
         scores = self.codes.decoded(partial(decoded, centre=self.centre, gain=self._gain, absent=0))
         # A search makes dozens of passes, so a small tensor is decoded once.
-        return scores.encoded(_as_it_is, np.float32) if scores.size <= SMALL_CELLS else scores
+        return scores.encoded(as_it_is, np.float32) if scores.size <= SMALL_CELLS else scores
 
     def starts(self, count: int) -> Factors:
         """Leading vectors show wide blocks, and the loudest fibres narrow ones."""
@@ -162,7 +162,3 @@ def _shift(moments: Floats, mean: float, variance: float) -> float:
     counts, sums = moments[moments[:, 0] > 0, :2].T
     level, is_tight = shorth(sums / counts, np.sqrt(variance / counts))
     return level - mean if is_tight else 0.0
-
-
-def _as_it_is(tile: NDArray[Any], _spans: Spans) -> NDArray[Any]:
-    return tile
