@@ -68,11 +68,11 @@ def evenly(items: NDArray[Any] | int, most: int) -> NDArray[Any]:
 
     A number stands for the indices up to it.
     """
-    rows = items if isinstance(items, np.ndarray) else np.arange(items)
-    if len(rows) <= most:
-        return rows
-    step = (len(rows) - 1) / max(most - 1, 1)
-    return np.asarray(rows[np.rint(np.arange(most) * step).astype(np.intp)])
+    if isinstance(items, np.ndarray):
+        return items if len(items) <= most else items[evenly(len(items), most)]
+    if items <= most:
+        return np.arange(items)
+    return np.rint(np.arange(most) * ((items - 1) / max(most - 1, 1))).astype(np.intp)
 
 
 def thinned_sides(sides: Sequence[int], most_cells: float) -> list[int]:

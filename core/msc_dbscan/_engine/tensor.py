@@ -37,6 +37,7 @@ _TILE_CELLS = 1 << 18
 _LARGEST_TILE_CELLS = 1 << 23
 # A pass adds up its tiles' planes, which costs little only if the tiles are thick.
 _LEAST_SLAB_SLICES, _SLAB_SLICES = 8, 25
+_SLICES_A_TILE = 5
 _LARGEST_BYTES_IN_MEMORY = 1 << 28
 
 
@@ -223,13 +224,16 @@ class LocalTensor(Tensor):
         if len(whole) == 1:
             # The answer is as large as a Gram matrix, so the tile should be several times that.
             cells = min(max(cells, 4096 * sides[whole[0]]), _LARGEST_TILE_CELLS // 4)
-        elif not whole:
+        elif whole:
+            # Handing a tile to a thread costs a fifth of what one large slice's eigenpair does.
+            cells = max(cells, min(_SLICES_A_TILE * sides[whole[0]] * sides[whole[1]], 4 * cells))
+        else:
             # In a tile one slice thick, a contraction over that axis would be an outer product.
             sides[free[1]] = min(sides[free[1]], max(cells // (8 * sides[free[2]]), 8))
         for axis in free:
             others = prod(sides) // sides[axis]
             # Neighbours along a fast axis share cache lines: thinner tiles would fetch them again.
-            sharing = min(128 // max(strides[axis], 1), 16, _LARGEST_TILE_CELLS // others)
+            sharing = min(64 // max(strides[axis], 1), 16, _LARGEST_TILE_CELLS // others)
             sides[axis] = min(sides[axis], max(cells // others, sharing, 1))
         return tiles(self.shape, sides)
 
