@@ -42,7 +42,8 @@ Matrix = NDArray[Any]
 # Below this many cells, a matrix is near enough to the processor that float32 saves nothing.
 _LEAST_ROUGH_CELLS = 80 * 80
 _ROUGH_TOLERANCE = 1e-6
-_NEAREST_CACHE_BYTES = 28 << 10
+# Of the nearest cache, which two threads of one core may share.
+_NEAREST_CACHE_BYTES = 20 << 10
 # The runs on one matrix, in order. The last, all in float64, is for where the others fail.
 _ROUGH, _POLISH, _EXACT = range(3)
 
