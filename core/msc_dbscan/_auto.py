@@ -28,6 +28,7 @@ from msc_dbscan._partition.report import Grouping, report
 from msc_dbscan._partition.residuals import classes_of, explained_share, standardised_residuals
 from msc_dbscan._partition.slices import compared_slices
 from msc_dbscan._prepare.prepared import Prepared
+from msc_dbscan._present.text import listed
 from msc_dbscan._records import Tricluster
 from msc_dbscan._refined.method import run_refined
 
@@ -213,11 +214,8 @@ def _with_finding(outcome: Outcome, prepared: Prepared, *, searched: bool = True
     """With the method whose clusters the modes hold, and a first note on what was found."""
     count = sum(block.method != "partition" for block in outcome.triclusters)
     blocks = {0: "No block stands", 1: "One block stands"}.get(count, f"{count} blocks stand")
-    groups = [
-        f"{len(mode.clusters)} on {prepared.axis_title(mode.axis)}"
-        for mode in outcome.modes
-        if mode.clusters
-    ]
+    # Without their numbers, which `at_level` changes.
+    groups = [prepared.axis_title(mode.axis) for mode in outcome.modes if mode.clusters]
     if not groups:
         finding = "Neither groups nor blocks were found."
     elif outcome.method == "refined":
@@ -227,7 +225,7 @@ def _with_finding(outcome: Outcome, prepared: Prepared, *, searched: bool = True
         if not searched:
             remedy = "method=refined" + " with missing=impute" * bool(prepared.description.missing)
             beside = f"So large a tensor is not searched for blocks too; for those, set {remedy}."
-        finding = f"The slices fall into groups: {', '.join(groups)}. {beside}"
+        finding = f"The slices fall into groups along {listed(groups)}. {beside}"
     # It advises `partition`, which has had its turn.
     warnings = [each for each in outcome.warnings if each.code != "dense_structure"]
     method = outcome.triclusters[0].method if outcome.method == "refined" else outcome.method

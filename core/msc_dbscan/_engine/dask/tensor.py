@@ -257,7 +257,8 @@ class DaskTensor(Tensor):
         run = _dask.delayed(_visit, name="msc-visit")
         tasks, self._cells.direction = [], -self._cells.direction
         for place, (spans, chunk) in enumerate(chunks):
-            with _dask.annotate(priority=self._cells.direction * place):
+            # All above the reads, which would otherwise run ahead and fill the memory.
+            with _dask.annotate(priority=len(chunks) + self._cells.direction * place):
                 tasks.append(run(chunk, spans, visit))
         # Closed at once if the caller stops, whoever may still hold the traceback.
         with closing(results_in_order(self._client, tasks, self.progress, visit)) as answers:
