@@ -52,6 +52,13 @@ def test_with_only_blocks_or_only_groups_the_answer_is_that_method_s(method, nam
     assert f"The method is {method}" in result.notes[0]
 
 
+def test_the_first_note_holds_at_every_level():
+    result = auto(load_digits().images[:300])
+
+    assert len({level.n_clusters for level in result.modes[0].levels}) > 1
+    assert re.match(r"The slices fall into groups along axis 0(, axis 1| and|\.)", result.notes[0])
+
+
 @pytest.mark.parametrize(("in_order", "rise"), [(False, 2.5), (True, 2.5), (True, 8)])
 def test_groups_and_a_block_beside_them_are_both_found(in_order, rise):
     planted = groups_and_a_block(5001, in_order=in_order, rise=rise)

@@ -184,8 +184,6 @@ class LocalTensor(Tensor):
             yield spans, answer
 
     def in_slabs(self, *dtypes: DTypeLike) -> Self:
-        if self.size <= _TILE_CELLS:
-            return self
         plane = self.size // self.shape[0]
         thickness = min(max(_SLAB_SLICES, _TILE_CELLS // plane), _LARGEST_TILE_CELLS // plane)
         array, flags = self._array, self._array.flags
@@ -215,8 +213,6 @@ class LocalTensor(Tensor):
 
     def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:
         """Keep the fastest axis longest. The cuts never depend on the number of threads."""
-        if self.size <= _TILE_CELLS:
-            return [tuple(slice(0, side) for side in self.shape)]
         sides = list(self.shape)
         strides = [abs(stride) for stride in self._array.strides]
         free = sorted(set(range(3)) - set(whole), key=lambda axis: -strides[axis])

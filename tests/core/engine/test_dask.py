@@ -57,6 +57,25 @@ def test_dask_and_threads_agree(client, method):
     assert_same(cluster(chunked, method=method, client=client), cluster(TENSOR, method=method))
 
 
+@pytest.mark.parametrize("whole", [(), (0,), (0, 2)], ids=str)
+def test_a_large_chunk_is_visited_in_tiles_that_each_know_their_place(client, whole):
+    shape = (210, 160, 150)
+    opened = open_tensor(dask_array.zeros(shape, chunks=-1, dtype=np.int8), client=client)
+
+    def places(_tile, spans):
+        i, j, k = np.ogrid[spans]
+        return (i + 3 * j + 7 * k).astype(np.uint8)
+
+    def is_in_place(tile, spans):
+        return tile.size * np.array_equal(tile, places(tile, spans))
+
+    answers = list(opened.encoded(places).map(is_in_place, whole=whole))
+
+    assert len(answers) > 1
+    assert sum(cells for _, cells in answers) == np.prod(shape)
+    assert all(spans[axis] == slice(0, shape[axis]) for spans, _ in answers for axis in whole)
+
+
 def test_a_dask_array_needs_no_cluster():
     assert_same(cluster(dask_array.from_array(TENSOR, chunks=11)), cluster(TENSOR))
 

@@ -254,12 +254,14 @@ class DaskTensor(Tensor):
         sampled_shape = None if sample is None else self.shape
         visit = _Visit(function, arguments, self._decode, whole, sampled_shape)
         visit = shipped(self._client, visit)
-        run = _dask.delayed(_visit, name="msc-visit")
-        tasks, self._cells.direction = [], -self._cells.direction
-        for place, (spans, chunk) in enumerate(chunks):
-            # All above the reads, which would otherwise run ahead and fill the memory.
-            with _dask.annotate(priority=len(chunks) + self._cells.direction * place):
-                tasks.append(run(chunk, spans, visit))
+        run, name = _dask.delayed(_visit), _key("visit")
+        self._cells.direction *= -1
+        # Dask orders a graph's tasks by their keys. Priorities would outrank other clients' work.
+        turns = range(len(chunks))[:: self._cells.direction]
+        tasks = [
+            run(chunk, spans, visit, dask_key_name=(name, f"{turn:09}"))
+            for turn, (spans, chunk) in zip(turns, chunks, strict=True)
+        ]
         # Closed at once if the caller stops, whoever may still hold the traceback.
         with closing(results_in_order(self._client, tasks, self.progress, visit)) as answers:
             for of_tiles, points in answers:
