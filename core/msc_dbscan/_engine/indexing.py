@@ -72,7 +72,8 @@ def evenly(items: NDArray[Any] | int, most: int) -> NDArray[Any]:
         return items if len(items) <= most else items[evenly(len(items), most)]
     if items <= most:
         return np.arange(items)
-    return np.rint(np.arange(most) * ((items - 1) / max(most - 1, 1))).astype(np.intp)
+    step = (items - 1) / max(most - 1, 1)
+    return np.asarray(np.rint(np.arange(most) * step), np.intp)
 
 
 def thinned_sides(sides: Sequence[int], most_cells: float) -> list[int]:

@@ -172,10 +172,10 @@ class Examiner:
             slices = [np.sort(slices[at][quantile_sample(spreads[at], _MOST_ROWS)]) for at in AXES]
         unfoldings, outliers = balance(prepared, slices), []
         for at, unfolding in enumerate(unfoldings):
-            rows = [] if counts[at] else outlying_rows(unfolding.components)
-            outliers.append(unfolding.slices[rows])
-            if len(rows):
-                without = [*slices[:at], np.setdiff1d(slices[at], outliers[at]), *slices[at + 1 :]]
+            odd = unfolding.slices[[] if counts[at] else outlying_rows(unfolding.components)]
+            outliers.append(odd)
+            if len(odd):
+                without = [*slices[:at], np.setdiff1d(slices[at], odd), *slices[at + 1 :]]
                 (unfoldings[at],) = balance(prepared, without, [at])
         denoised, scores = denoise(self._completed, unfoldings, by_slice=prepared.auto_standardize)
         return list(map(Axis, unfoldings, denoised, scores, outliers, facts))
