@@ -124,9 +124,9 @@ class Tensor(ABC):
         """A view in few large tiles, for passes that read tiles of `dtypes` without a copy."""
         return self
 
-    def held(self) -> "LocalTensor":
-        """All the cells of a small tensor in this process's memory, as float64."""
-        (cells,) = self.blocks([list(map(np.arange, self.shape))])
+    def held(self, selection: Sequence[Indices] = ()) -> "LocalTensor":
+        """A small sub-cube, or else all the cells, in this process's memory as float64."""
+        (cells,) = self.blocks([selection or list(map(np.arange, self.shape))])
         return LocalTensor(cells, self.threads, self.progress)
 
     def sample(self) -> Floats:
@@ -209,7 +209,9 @@ class LocalTensor(Tensor):
         return as_floats(self._array[sample_coordinates(self.shape)])
 
     def _stored_blocks(self, selections: Sequence[Sequence[Indices]]) -> list[Floats]:
-        return [as_floats(sub_cube(self._array, selection)) for selection in selections]
+        is_much = sum(prod(map(len, each)) for each in selections) > _TILE_CELLS
+        fetch = self.threads.map if is_much else map
+        return list(fetch(lambda each: as_floats(sub_cube(self._array, each)), selections))
 
     def _tiles(self, whole: tuple[int, ...]) -> list[Spans]:
         """Keep the fastest axis longest. The cuts never depend on the number of threads."""

@@ -15,6 +15,9 @@ from msc_dbscan._engine.tiles import Tile, values_of
 Bins = Sequence[Indices]
 """For each axis, each slice's bin, or -1 for none."""
 
+MOST_FETCHED_CELLS = 1 << 22
+"""Up to so many cells of a dense tensor are fetched, which spares a pass over the rest."""
+
 
 def bins_of(slices: Indices, length: int) -> Indices:
     """A bin for each of `slices`."""
@@ -34,7 +37,9 @@ def counts_of(bins: Bins, shape: Sequence[int]) -> Floats:
 
 def binned_sums(tensor: Tensor, bins: Bins, shape: Sequence[int]) -> tuple[Floats, Floats]:
     """For each combination of bins, the sum of its observed cells, and how many are missing."""
-    totals = np.zeros((2, *shape))
+    totals, taken = np.zeros((2, *shape)), [np.flatnonzero(each >= 0) for each in bins]
+    if not tensor.is_sparse and 0 < prod(map(len, taken)) <= MOST_FETCHED_CELLS:
+        tensor, bins = tensor.held(taken), list(map(np.take, bins, taken))
     for _, (places, sums) in tensor.map(_tile_sums, bins):
         totals[np.ix_(np.arange(len(sums)), *places)] += sums
     return totals[0], totals[1]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from msc_dbscan._engine.indexing import Floats, Indices, evenly, sides_with
 from msc_dbscan._engine.tensor import Tensor
-from msc_dbscan._fit.binning import binned_sums, bins_of, counts_of
+from msc_dbscan._fit.binning import MOST_FETCHED_CELLS, binned_sums, bins_of, counts_of
 from msc_dbscan._fit.record import Record, Sketch
 from msc_dbscan._parameters import PUBLISHED_METHODS
 from msc_dbscan._records import Findings, Mode
@@ -17,8 +17,6 @@ from msc_dbscan._records import Findings, Mode
 _MOST_CELLS, _MOST_CELLS_OF_PUBLISHED = 1 << 19, 1 << 17
 # The classifier's cost is cubic in the references. Blocks need fewer than groups, which overlap.
 _MOST_REFERENCES, _ENOUGH_FOR_BLOCKS = 512, 128
-# What one axis's bins may add up of a dense tensor.
-_MOST_POOLED_CELLS = 1 << 22
 
 
 def make_record(result: Findings, observed: Tensor) -> Record:
@@ -64,7 +62,7 @@ def _pooled(result: Findings, observed: Tensor, axis: int, budget: int) -> Sketc
     """Groups may show only in sums, as with rare events, so like slices share a bin."""
     count = min(result.shape[axis], _MOST_REFERENCES)
     sides = sides_with(result.shape, axis, count, budget // count)
-    most = observed.size if observed.is_sparse else _MOST_POOLED_CELLS
+    most = observed.size if observed.is_sparse else MOST_FETCHED_CELLS
     read = sides_with(result.shape, axis, count, most // count)
     bins = []
     for mode, side, taken in zip(result.modes, sides, read, strict=True):
