@@ -127,7 +127,7 @@ def has_heavy_tails(unfolding: Unfolding) -> bool:
     """Whether a few large cells, or a few that are not 0, could line up by chance as a group."""
     squares = unfolding.matrix * unfolding.matrix
     columns = np.count_nonzero(squares.sum(axis=0))
-    fourth = float(np.vdot(squares, squares)) * squares.shape[0] * columns
+    fourth = float((squares * squares).sum()) * squares.shape[0] * columns
     return bool(fourth > _HEAVY_KURTOSIS * float(squares.sum()) ** 2)
 
 
