@@ -37,7 +37,9 @@ _TILE_CELLS = 1 << 18
 _LARGEST_TILE_CELLS = 1 << 23
 # A pass adds up its tiles' planes, which costs little only if the tiles are thick.
 _LEAST_SLAB_SLICES, _SLAB_SLICES = 8, 25
-_SLICES_A_TILE = 5
+# Handing a tile to a thread costs a fifth of what one large slice's eigenpair does. So a tile has
+# several whole slices, as far as they stay in the cache.
+_SLICES_A_TILE, _CELLS_OF_SLICES = 5, 1 << 20
 _LARGEST_BYTES_IN_MEMORY = 1 << 28
 
 
@@ -223,8 +225,8 @@ class LocalTensor(Tensor):
             # The answer is as large as a Gram matrix, so the tile should be several times that.
             cells = min(max(cells, 4096 * sides[whole[0]]), _LARGEST_TILE_CELLS // 4)
         elif whole:
-            # Handing a tile to a thread costs a fifth of what one large slice's eigenpair does.
-            cells = max(cells, min(_SLICES_A_TILE * sides[whole[0]] * sides[whole[1]], 4 * cells))
+            wanted = _SLICES_A_TILE * sides[whole[0]] * sides[whole[1]]
+            cells = max(cells, min(wanted, _CELLS_OF_SLICES))
         else:
             # In a tile one slice thick, a contraction over that axis would be an outer product.
             sides[free[1]] = min(sides[free[1]], max(cells // (8 * sides[free[2]]), 8))

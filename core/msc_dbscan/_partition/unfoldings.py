@@ -68,9 +68,10 @@ class Unfolding(ABC):
         """Each cell's rank in its column, about 0. A missing cell has 0; an entry has its sign."""
         return self._ranks()
 
-    @abstractmethod
     def rank_sums(self, side: int) -> Any:
         """The ranks added up within each slice of one other axis, over the remaining one."""
+        at = np.unique(self.places[side], return_inverse=True)[1]
+        return self.ranks @ csr_array((np.ones(len(at)), (np.arange(len(at)), at)))
 
     @abstractmethod
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
@@ -98,9 +99,6 @@ class DenseUnfolding(Unfolding):
     """Where the data's own 0 lies in each column."""
     missing: Any
     """Which cells were filled in."""
-
-    def rank_sums(self, side: int) -> Floats:
-        return np.asarray(self.ranks.T.reshape(*self.sides, -1).sum(axis=1 - side).T)
 
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
         rows = evenly(rows, TESTED_SLICES)
@@ -134,10 +132,6 @@ class DenseUnfolding(Unfolding):
 
 class SparseUnfolding(Unfolding):
     """A SciPy array, without the columns in which nothing is stored."""
-
-    def rank_sums(self, side: int) -> Any:
-        at = np.unique(self.places[side], return_inverse=True)[1]
-        return self.ranks @ csr_array((np.ones(len(at)), (np.arange(len(at)), at)))
 
     def gram_matrices(self, form: Any, rows: Indices) -> tuple[Floats, Floats]:
         # Entries seldom coincide, so no slice can be spared.

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from msc_dbscan._engine.indexing import Indices, other_axes
-from msc_dbscan._engine.tensor import LocalTensor, Tensor
+from msc_dbscan._engine.tensor import Tensor
 from msc_dbscan._evidence.block_search import Field
 from msc_dbscan._evidence.blocks import Finding, Fit
 from msc_dbscan._evidence.events.listing import EventList
@@ -64,7 +64,7 @@ def models_of(values: Tensor, seen: Survey, *, has_background: bool) -> list[Mod
         return [kind(seen.events, places, has_background) for kind in kinds]
     if values.is_sparse:
         # Its live slices are so full that their cells are at most three times the entries.
-        values = LocalTensor(values.blocks([live])[0], values.threads, values.progress)
+        values = values.held(live)
         live, places = [np.arange(len(slices)) for slices in live], live
     cells = Measurements(values, live, seen, has_background=has_background)
     return [_MeasurementModel(cells, places)]

@@ -9,6 +9,8 @@ _MOST_SQUARINGS = 20
 # One more squaring takes this share of the other eigenvectors down to rounding.
 _NEARLY_RANK_ONE = 1e-7
 _TIE = 1e-9
+# Setting finished slices aside takes a copy, which pays only for so many at once.
+_SET_ASIDE_ONE_IN = 3
 
 
 def eigenpairs_by_squaring(slices: Floats) -> tuple[Floats, Floats] | None:
@@ -28,8 +30,7 @@ def eigenpairs_by_squaring(slices: Floats) -> tuple[Floats, Floats] | None:
         power *= (1 / traces)[:, None, None]
         power = power @ power
         traces = np.einsum("sii->s", power)
-        # Setting slices aside takes a copy, which pays only for many at once.
-        if 3 * np.count_nonzero(done := traces > 1 - _NEARLY_RANK_ONE) >= len(left):
+        if _SET_ASIDE_ONE_IN * np.count_nonzero(done := traces > 1 - _NEARLY_RANK_ONE) >= len(left):
             limits[left] = power
             if not len(left := left[~done]):
                 break
