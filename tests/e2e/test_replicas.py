@@ -210,12 +210,14 @@ def test_an_outage_of_the_storage_is_a_503_and_loses_no_job(world):
     world.s3.close()
     try:
         source.released.set()
-        world.first.http.post(f"/v1/jobs/{blocking}/cancel").raise_for_status()
         for answer in (world.first.post(NPY), world.second.http.get(f"/v1/jobs/{done}/result")):
             problem(answer, 503, "storage_unavailable")
         eventually(lambda: world.all_answer(503))
+        # Only now: a worker that is free before it knows of the outage does try the next job.
+        world.first.http.post(f"/v1/jobs/{blocking}/cancel").raise_for_status()
+        waited = world.second.job(queued, wait=3)
         assert world.all_answer(200, "/readyz?exclude=storage")
-        assert world.second.job(queued)["status"] == "queued"
+        assert (waited["status"], waited["attempts"]) == ("queued", 0)
         problem(world.second.http.delete(f"/v1/jobs/{done}"), 503, "storage_unavailable")
     finally:
         world.s3.start()
